@@ -1,0 +1,143 @@
+"""What all built-in simulators share: parameter handling and input checks."""
+
+from __future__ import annotations
+
+import difflib
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Collection, Iterable, Mapping
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+Params = Mapping[str, float]
+
+
+def first_column(X: ArrayLike) -> np.ndarray:
+    """Return the condition (time, cycle or frequency) of each row."""
+    array = np.asarray(X, dtype=float)
+    if array.ndim != 2 or array.shape[1] == 0:
+        raise ValueError(
+            f"X must be 2-D with one row per measurement, got shape {array.shape}. "
+            "For a 1-D array of times, cycles or frequencies pass X[:, None]."
+        )
+    column = array[:, 0]
+    if not np.isfinite(column).all():
+        row = np.flatnonzero(~np.isfinite(column))[0]
+        raise ValueError(f"X is {column[row]} in row {row}. Remove that row.")
+    return column
+
+
+def frequencies(X: ArrayLike) -> np.ndarray:
+    """Return the first column of ``X`` as frequencies."""
+    frequency = first_column(X)
+    if (frequency <= 0).any():
+        raise ValueError(f"X must hold positive frequencies in Hz, but has {frequency.min():g}.")
+    return frequency
+
+
+def elapsed(X: ArrayLike) -> np.ndarray:
+    """Return the first column of ``X`` as times or cycles since the start."""
+    time = first_column(X)
+    if (time < 0).any():
+        raise ValueError(f"X counts from the start and cannot be negative, but has {time.min():g}.")
+    return time
+
+
+def real_and_imaginary(impedance: np.ndarray) -> np.ndarray:
+    return np.stack([impedance.real, impedance.imag], axis=-1)
+
+
+def finite_values(params: Params) -> dict[str, float]:
+    """Return the parameters as floats, sorted by name."""
+    values = {}
+    for name in sorted(params):
+        try:
+            values[name] = float(params[name])
+        except (TypeError, ValueError):
+            values[name] = math.nan
+        if not math.isfinite(values[name]):
+            raise ValueError(f"Parameter {name!r} must be a finite number, got {params[name]!r}.")
+    return values
+
+
+def check_count(name: str, value: Any) -> None:
+    if not isinstance(value, Integral) or value < 0:
+        raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if not isinstance(value, Real) or not 0 < float(value) < math.inf:
+        raise ValueError(f"{name} must be a positive number, got {value!r}.")
+
+
+def reject_unknown(names: Iterable[str], known: Collection[str], kind: str = "parameter") -> None:
+    """Raise for names that are not known, with the nearest that are."""
+    problems = []
+    for name in names:
+        if name in known:
+            continue
+        spelling = {candidate.lower(): candidate for candidate in known}
+        nearest = difflib.get_close_matches(str(name).lower(), spelling, n=3, cutoff=0.5)
+        if nearest:
+            hint = f"Did you mean {' or '.join(repr(spelling[match]) for match in nearest)}?"
+        else:
+            hint = f"Choose from {list(known)}." if len(known) <= 30 else "None is spelt like it."
+        problems.append(f"Unknown {kind} {name!r}. {hint}")
+    if problems:
+        raise ValueError(" ".join(problems))
+
+
+def reject_missing(names: Collection[str], required: Iterable[str]) -> None:
+    missing = [name for name in required if name not in names]
+    if missing:
+        raise ValueError(
+            f"No value for {missing}. Add to the prior, or to params in a direct call."
+        )
+
+
+class ClosedFormModel(BaseEstimator, ABC):
+    """A simulator with a fixed list of parameters, cheap enough to check on every call."""
+
+    @property
+    @abstractmethod
+    def parameter_names(self) -> list[str]:
+        """Names that ``params`` must hold."""
+
+    @abstractmethod
+    def _conditions(self, X: ArrayLike) -> np.ndarray:
+        """Check ``X`` and return its first column."""
+
+    @abstractmethod
+    def _evaluate(self, conditions: np.ndarray, params: Params) -> np.ndarray:
+        """Compute the output from checked arguments."""
+
+    def _defaults(self) -> Params:
+        """Values of the parameters that ``params`` may leave out."""
+        return {}
+
+    def _check_names(self, names: Collection[str]) -> None:
+        required = self.parameter_names
+        reject_unknown(names, [*required, *self._defaults()])
+        reject_missing(names, required)
+
+    def check_parameters(self, X: ArrayLike, names: Iterable[str]) -> None:
+        """Raise ``ValueError`` if no call with these rows and parameter names can work.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 1)
+            Where the output is wanted.
+        names : iterable of str
+            Names of the fitted parameters.
+        """
+        self._check_names(list(names))
+        self._conditions(X)
+
+    def __call__(self, X: ArrayLike, params: Params) -> np.ndarray:
+        """Return the output for each row of ``X``, given a dict of parameter values."""
+        self._check_names(params.keys())
+        return self._evaluate(self._conditions(X), {**self._defaults(), **finite_values(params)})
