@@ -1,0 +1,11 @@
+"""Running batches of simulations: workers, faults, time-outs and checkpoints.
+
+Nothing here imports torch, scikit-learn or another layer of the package.
+"""
+
+from ._checkpoint import Checkpoint
+from ._fingerprint import fingerprint
+from ._run import Run
+from ._runner import Runner
+
+__all__ = ["Checkpoint", "Run", "Runner", "fingerprint"]

@@ -1,0 +1,279 @@
+"""A durable, append-only log of the simulations of a fit."""
+
+import contextlib
+import functools
+import io
+import os
+import warnings
+from pathlib import Path
+from typing import IO, Any, Self
+
+import numpy as np
+
+from . import _lock, _records
+from ._run import Run
+
+# Outputs with more values than this stay on disk until they are asked for.
+_MAX_VALUES_IN_MEMORY = 4096
+_ELSEWHERE = "The file was left as it is. Choose another path for this fit"
+
+
+class Checkpoint:
+    """The stored runs of one problem, as a context manager that holds the file's lock.
+
+    The file is a sequence of segments, one for each search with its own settings.
+
+    Parameters
+    ----------
+    path : path-like
+        The file. It is created if it is missing.
+    identity : dict of str to str
+        Fingerprints of what makes runs reusable, by name. A file with others is refused.
+    settings : str
+        Fingerprint of whatever else steers the search. The last segment is continued if it has
+        these settings; otherwise a new one starts.
+    seed : int
+        The seed to store with a new segment.
+
+    Attributes
+    ----------
+    seed : int
+        The seed of the current segment.
+    current : dict of int to Run
+        The runs of the current segment by index, including those appended since opening.
+    earlier : list of Run
+        The runs of all earlier segments, by segment and then by index.
+
+    Notes
+    -----
+    Large outputs are read from the file on each access to ``run.output``.
+    """
+
+    def __init__(
+        self, path: str | os.PathLike[str], identity: dict[str, str], settings: str, seed: int
+    ) -> None:
+        if not isinstance(path, str | os.PathLike):
+            raise TypeError(f"checkpoint must be the path of a file, got {path!r}.")
+        self.path = Path(path).expanduser().absolute()
+        self.seed = int(seed)
+        self.current: dict[int, Run] = {}
+        self.earlier: list[Run] = []
+        self._identity, self._settings = dict(identity), settings
+        self._file: io.FileIO | None = None
+        self._segment = -1
+        self._end = 0
+
+    def __enter__(self) -> Self:
+        if self.path.exists() and not self.path.is_file():
+            raise ValueError(f"The checkpoint {self.path} is not a file. Give a file's path.")
+        self.path.parent.mkdir(parents=True, exist_ok=True)
+        file = io.FileIO(self.path, "r+", opener=_open_or_create)
+        try:
+            self._take_lock(file)
+        except BaseException:
+            file.close()
+            raise
+        self._file = file
+        try:
+            with open(file.fileno(), "rb", closefd=False) as reader:
+                self._load(reader, os.fstat(file.fileno()).st_size)
+        except BaseException:
+            self.__exit__()
+            raise
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        file, self._file = self._file, None
+        if file is not None:
+            with file, contextlib.suppress(OSError):
+                _lock.unlock(file.fileno())
+
+    def append(self, run: Run) -> None:
+        """Store a run in the current segment. It is on the disk when this returns."""
+        if run.index in self.current:
+            raise ValueError(f"Run {run.index} is already stored in this segment.")
+        output = run.output
+        fields = {
+            "type": "run",
+            "segment": self._segment,
+            "index": int(run.index),
+            "n_params": len(run.params),
+            "shape": None if output is None else np.shape(output),
+            "reason": run.reason,
+            "traceback": run.traceback,
+            "kind": run.kind,
+        }
+        values = np.concatenate([run.params, [] if output is None else np.ravel(output)])
+        start, data = self._end, _records.encode(fields, values)
+        self._write(data)
+        record = _records.read(io.BytesIO(data), 0, len(data))
+        assert record is not None
+        self.current[int(run.index)] = self._as_run(record, start)
+
+    def new_segment(self) -> None:
+        """Move `current` to the end of `earlier`, and start anew with the same settings."""
+        fields = {"segment": self._segment + 1, "settings": self._settings, "seed": self.seed}
+        self._write(_records.encode({"type": "segment", **fields}))
+        self._segment += 1
+        self.earlier.extend(self.current[index] for index in sorted(self.current))
+        self.current = {}
+
+    def _take_lock(self, file: io.FileIO) -> None:
+        try:
+            free = _lock.try_lock(file.fileno())
+        except OSError as error:
+            warnings.warn(
+                f"The checkpoint {self.path} cannot be locked ({error.strerror}). Make sure that "
+                "only one fit uses it at a time.",
+                stacklevel=3,
+            )
+            return
+        if not free:
+            raise ValueError(
+                f"The checkpoint {self.path} is in use by a running fit. Wait for that fit to "
+                "end, or give each fit its own path."
+            )
+
+    def _load(self, reader: IO[bytes], size: int) -> None:
+        self.current, self.earlier, self._segment, self._end = {}, [], -1, 0
+        identity = _records.encode({"type": "identity", "identity": self._identity})
+        opening = _records.FIRST_LINE + identity
+        reader.seek(0)
+        if size < len(opening) and opening.startswith(reader.read(size)):
+            self._write(opening)  # New, or cut off before it held anything.
+            _sync_directory(self.path.parent)
+            self.new_segment()
+            return
+
+        self._end = self._check_opening(reader, size)
+        runs: dict[int, dict[int, Run]] = {}
+        segments: dict[int, dict[str, Any]] = {}
+        damaged_bytes = 0
+        for record in _records.scan(reader, self._end, size):
+            damaged_bytes += record.start - self._end
+            self._end = record.end
+            fields = record.fields
+            if fields["type"] == "segment":
+                segments[fields["segment"]] = fields
+            elif fields["type"] == "run":
+                run = self._as_run(record, record.start)
+                runs.setdefault(fields["segment"], {})[run.index] = run
+        if not _records.is_cut_off(reader, self._end, size):
+            damaged_bytes += size - self._end
+            self._end = size
+        if damaged_bytes:
+            warnings.warn(
+                f"The checkpoint {self.path} is damaged: {damaged_bytes} bytes cannot be read. "
+                f"Its {sum(map(len, runs.values()))} intact simulations are used, and missing "
+                "ones are run again.",
+                stacklevel=3,
+            )
+
+        self._segment = max([*segments, *runs], default=-1)
+        self.current = dict(sorted(runs.pop(self._segment, {}).items()))
+        self.earlier = [runs[s][index] for s in sorted(runs) for index in sorted(runs[s])]
+        last = segments.get(self._segment)
+        if last is not None and last["settings"] == self._settings:
+            self.seed = last["seed"]
+        else:
+            self.new_segment()
+
+    def _check_opening(self, reader: IO[bytes], size: int) -> int:
+        """Refuse a file of anything else. Returns where its segments begin."""
+        reader.seek(0)
+        line = reader.readline(64)
+        version = line.removeprefix(_records.SIGNATURE).strip()
+        if not line.startswith(_records.SIGNATURE) or not version.isdigit():
+            raise ValueError(f"{self.path} is not a skbattery checkpoint. {_ELSEWHERE}.")
+        if int(version) > _records.FORMAT_VERSION:
+            raise ValueError(
+                f"The checkpoint {self.path} has format version {int(version)}, and this release "
+                f"reads up to {_records.FORMAT_VERSION}. {_ELSEWHERE}, or upgrade skbattery."
+            )
+        record = _records.read(reader, len(line), size) if line == _records.FIRST_LINE else None
+        if record is None or record.fields["type"] != "identity":
+            raise ValueError(
+                f"The checkpoint {self.path} is damaged at its start, which says what problem "
+                f"it belongs to. {_ELSEWHERE}, or restore a copy."
+            )
+        stored = record.fields["identity"]
+        names = {**self._identity, **stored}
+        different = [name for name in names if stored.get(name) != self._identity.get(name)]
+        if different:
+            raise ValueError(
+                f"The checkpoint {self.path} was made with different {' and '.join(different)}. "
+                f"{_ELSEWHERE}, or delete the file to start again."
+            )
+        return record.end
+
+    def _write(self, data: bytes) -> None:
+        if self._file is None:
+            raise RuntimeError("Use the checkpoint in a `with` block, which holds its lock.")
+        try:
+            # Drops the unfinished record that a kill or a full disk may have left.
+            if os.fstat(self._file.fileno()).st_size > self._end:
+                self._file.truncate(self._end)
+            self._file.seek(self._end)
+            rest = memoryview(data)
+            while rest:
+                rest = rest[self._file.write(rest) :]
+            os.fsync(self._file.fileno())
+        except OSError as error:
+            raise OSError(
+                error.errno,
+                f"Cannot write the checkpoint {self.path}: {error.strerror}. The simulations "
+                "stored so far are safe: make room or move the file, and fit again to continue",
+            ) from error
+        self._end += len(data)
+
+    def _as_run(self, record: _records.Record, start: int) -> Run:
+        fields = record.fields
+        params = record.values[: fields["n_params"]].astype(np.float64)
+        failure = fields["reason"], fields["traceback"], fields["kind"]
+        if record.values.size <= _MAX_VALUES_IN_MEMORY:
+            return Run(fields["index"], params, _output_of(record), *failure)
+        read: Any = functools.partial(_read_output, self.path, start, record.checksum)
+        return _RunOnDisk(fields["index"], params, read, *failure)
+
+
+class _RunOnDisk(Run):
+    """A run that is given a function to read its output with."""
+
+    @property
+    def output(self) -> np.ndarray | None:
+        source = vars(self)["source"]
+        return source() if callable(source) else source
+
+    @output.setter
+    def output(self, source: Any) -> None:
+        vars(self)["source"] = source
+
+    def __reduce__(self) -> tuple:
+        return Run, (self.index, self.params, self.output, self.reason, self.traceback, self.kind)
+
+
+def _output_of(record: _records.Record) -> np.ndarray | None:
+    shape, n_params = record.fields["shape"], record.fields["n_params"]
+    return None if shape is None else record.values[n_params:].astype(np.float64).reshape(shape)
+
+
+def _read_output(path: Path, start: int, checksum: int) -> np.ndarray | None:
+    with path.open("rb") as file:
+        record = _records.read(file, start, os.fstat(file.fileno()).st_size)
+    if record is None or record.checksum != checksum:
+        raise OSError(f"The checkpoint {path} was changed while its simulations were in use.")
+    return _output_of(record)
+
+
+def _open_or_create(path: Any, flags: int) -> int:
+    return os.open(path, flags | os.O_CREAT, 0o666)
+
+
+def _sync_directory(directory: Path) -> None:
+    """Make a new file's name survive a power cut, where the system allows that."""
+    with contextlib.suppress(OSError):
+        descriptor = os.open(directory, os.O_RDONLY)
+        try:
+            os.fsync(descriptor)
+        finally:
+            os.close(descriptor)

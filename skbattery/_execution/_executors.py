@@ -1,0 +1,172 @@
+"""Where simulations run, as ``n_jobs``, ``timeout`` and joblib's configuration decide."""
+
+import collections
+import contextlib
+import functools
+import multiprocessing
+import pickle
+import sys
+from collections.abc import Callable
+from typing import Any, Protocol
+
+import cloudpickle
+import joblib
+from joblib.parallel import (
+    LokyBackend,
+    MultiprocessingBackend,
+    SequentialBackend,
+    ThreadingBackend,
+    get_active_backend,
+)
+
+from ._child import Function, Outcome, Shape, evaluate
+from ._pool import WorkerPool
+
+Batch = list[dict[str, float]]
+Deliver = Callable[[int, Outcome], None]
+Evaluate = Callable[[dict[str, float]], Outcome]
+
+_LOCAL_BACKENDS = (LokyBackend, MultiprocessingBackend, SequentialBackend, ThreadingBackend)
+
+
+class Executor(Protocol):
+    def map(self, batch: Batch, deliver: Deliver) -> None:
+        """Call ``deliver(position, outcome)`` in this thread as each simulation finishes."""
+
+    def close(self) -> None:
+        """End all workers."""
+
+
+def make_executor(
+    function: Function, shape: Shape, n_jobs: int | None, timeout: float | None
+) -> Executor:
+    """The executor for the joblib configuration that is active in this thread."""
+    backend, configured_jobs = get_active_backend()
+    if n_jobs is None:
+        n_jobs = backend.default_n_jobs if configured_jobs is None else configured_jobs
+    nested = _is_nested(backend)
+    in_process = functools.partial(evaluate, function, shape=shape)
+    if type(backend) is SequentialBackend and not nested:
+        n_jobs = 1
+    if n_jobs == 1 and timeout is None:
+        return _Local(in_process, 1)
+
+    # The outer loop has taken the cores. One worker still keeps crashes from the fit.
+    n_workers = 1 if nested else n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
+    try:
+        payload = cloudpickle.dumps(function)
+    except Exception as error:
+        if backend.__class__ is ThreadingBackend and not nested and timeout is None:
+            return _Local(in_process, n_workers)
+        raise TypeError(
+            f"The simulator cannot be sent to a worker process ({error}). Let it open files, "
+            "locks and connections on its first call, or use n_jobs=1 and timeout=None."
+        ) from error
+
+    if n_jobs != 1 and not nested and type(backend) not in _LOCAL_BACKENDS:
+        dask = sys.modules.get("joblib._dask")
+        if dask is not None and isinstance(backend, dask.DaskDistributedBackend):
+            from ._dask import DaskExecutor
+
+            return DaskExecutor(backend, payload, shape, timeout)
+        return _Foreign(backend, n_jobs, functools.partial(_run_abroad, payload, shape, timeout))
+
+    chosen_threads = getattr(backend, "inner_max_num_threads", None)
+    threads = chosen_threads or (1 if nested else max(joblib.cpu_count() // n_workers, 1))
+    pool = WorkerPool(payload, shape, timeout, threads, override_threads=bool(chosen_threads))
+    return _Local(pool.evaluate, n_workers, pool.close)
+
+
+def _is_nested(backend: Any) -> bool:
+    """Whether this thread is itself a worker of joblib, multiprocessing or Dask."""
+    if backend.nesting_level or multiprocessing.current_process().daemon:
+        return True
+    if "distributed" in sys.modules:
+        with contextlib.suppress(ValueError):
+            sys.modules["distributed"].get_worker()
+            return True
+    return False
+
+
+class _Local:
+    """joblib threads, each of which waits for a worker process or simulates itself.
+
+    joblib's own process pool would not do: it is shared with other users, and loses all its
+    tasks when one of them crashes or has to be ended.
+    """
+
+    def __init__(self, run: Evaluate, n_threads: int, close: Callable[[], None] = lambda: None):
+        self._run, self._n_threads, self._close = run, n_threads, close
+
+    def map(self, batch: Batch, deliver: Deliver) -> None:
+        if self._n_threads == 1 or len(batch) == 1:
+            for position, params in enumerate(batch):
+                deliver(position, self._run(params))
+            return
+
+        finished: collections.deque[tuple[int, Outcome]] = collections.deque()
+
+        def run(position: int) -> None:
+            finished.append((position, self._run(batch[position])))
+
+        def deliver_finished(_: None = None) -> None:
+            while finished:
+                deliver(*finished.popleft())
+
+        parallel = joblib.Parallel(
+            min(self._n_threads, len(batch)),
+            backend="threading",
+            return_as="generator_unordered",
+            pre_dispatch="all",
+        )
+        try:
+            _consume(parallel(map(joblib.delayed(run), range(len(batch)))), deliver_finished)
+        except BaseException:
+            # What has been paid for is handed over, even on Ctrl-C.
+            with contextlib.suppress(Exception):
+                deliver_finished()
+            raise
+
+    def close(self) -> None:
+        self._close()
+
+
+class _Foreign:
+    """Any other joblib back end, which brings its own workers."""
+
+    def __init__(self, backend: Any, n_jobs: int, run: Callable[..., tuple[int, Outcome]]):
+        self._backend, self._n_jobs, self._run = backend, n_jobs, run
+
+    def map(self, batch: Batch, deliver: Deliver) -> None:
+        streams = self._backend.supports_return_generator
+        parallel = joblib.Parallel(
+            self._n_jobs,
+            backend=self._backend,
+            return_as="generator_unordered" if streams else "list",
+            batch_size=1,
+        )
+        results = parallel(joblib.delayed(self._run)(*task) for task in enumerate(batch))
+        _consume(results, lambda result: deliver(*result))
+
+    def close(self) -> None:
+        """The workers belong to the back end."""
+
+
+def _run_abroad(
+    payload: bytes, shape: Shape, timeout: float | None, position: int, params: dict[str, float]
+) -> tuple[int, Outcome]:
+    # Such a back end gives no notice of a fit's end, so nothing may be kept between tasks.
+    if timeout is None:
+        return position, evaluate(pickle.loads(payload), params, shape)
+    with contextlib.closing(WorkerPool(payload, shape, timeout)) as pool:
+        return position, pool.evaluate(params)
+
+
+def _consume(results: Any, handle: Callable[[Any], None]) -> None:
+    try:
+        for result in results:
+            handle(result)
+    except BaseException as error:
+        if hasattr(results, "throw"):
+            results.throw(error)  # joblib then drops the waiting tasks, and raises it again.
+        raise

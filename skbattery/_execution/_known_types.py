@@ -1,0 +1,85 @@
+"""What defines the objects of libraries that keep caches and process-dependent ids in them.
+
+No library is imported for this: an object of it can only exist if it is loaded already.
+"""
+
+import sys
+from typing import Any
+
+import numpy as np
+
+# Their state changes with use, and is no part of a model.
+_STATEFUL_MODULES = {
+    *("_io", "_queue", "_random", "_thread", "itertools", "logging", "multiprocessing"),
+    *("queue", "random", "tempfile", "threading", "tqdm"),
+}
+
+
+def is_bookkeeping(value: Any) -> bool:
+    """Whether the value is a file, lock, logger, queue, iterator or random generator."""
+    module = str(type(value).__module__)
+    return (
+        module.partition(".")[0] in _STATEFUL_MODULES
+        or module.startswith("numpy.random")
+        or hasattr(type(value), "__next__")
+    )
+
+
+def essence(value: Any) -> Any:
+    """The contents that define the value, or None if its type is not known here."""
+    for describe in (_scipy, _pandas, _torch, _pybamm):
+        contents = describe(value)
+        if contents is not None:
+            return contents
+    return None
+
+
+def _is(value: Any, module: str, *names: str) -> bool:
+    library = sys.modules.get(module)
+    return library is not None and isinstance(value, tuple(getattr(library, n, ()) for n in names))
+
+
+def _attributes(value: Any, *names: str) -> dict[str, Any]:
+    return {name: getattr(value, name, None) for name in names}
+
+
+def _scipy(value: Any) -> Any:
+    if _is(value, "scipy.stats", "rv_continuous", "rv_discrete"):
+        stats = sys.modules["scipy.stats"]
+        standard = type(getattr(stats, str(value.name), None)) is type(value)
+        common = {*vars(stats.norm), *vars(stats.poisson)}
+        own = {} if standard else {k: v for k, v in vars(value).items() if k not in common}
+        return value.a, value.b, dict(sorted(own.items()))
+    if _is(value, "scipy.stats.distributions", "rv_frozen"):
+        names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
+        arguments = {"loc": 0, "scale": 1, **dict(zip(names, value.args, strict=False))}
+        return value.dist, sorted({**arguments, **value.kwds}.items())
+    return None
+
+
+def _pandas(value: Any) -> Any:
+    if _is(value, "pandas", "DataFrame"):
+        return value.index, [(name, column.to_numpy()) for name, column in value.items()]
+    if _is(value, "pandas", "Series"):
+        return value.index, value.to_numpy()
+    if _is(value, "pandas", "Index"):
+        return [value.to_numpy()]
+    return None
+
+
+def _torch(value: Any) -> Any:
+    if _is(value, "torch", "Tensor"):
+        tensor = value.detach().cpu()
+        return [np.asarray((tensor.double() if tensor.is_floating_point() else tensor).numpy())]
+    return None
+
+
+def _pybamm(value: Any) -> Any:
+    if _is(value, "pybamm", "Symbol"):
+        own = _attributes(value, "name", "domains", "children")
+        if _is(value, "pybamm", "Scalar"):
+            return [value.value]
+        return own
+    if _is(value, "pybamm", "ParameterValues"):
+        return sorted(value.items())
+    return None

@@ -1,0 +1,208 @@
+"""Worker processes that hold the simulator, and can be ended one at a time."""
+
+import contextlib
+import json
+import os
+import pickle
+import queue
+import signal
+import sys
+import threading
+import time
+from collections.abc import Callable
+from typing import Any
+
+from . import _child
+from ._child import Outcome, Shape, failure
+from ._process import TiedProcess
+
+# Seconds. Loading the simulator is never part of a simulation's time.
+LOAD_LIMIT = 600.0
+MAX_BUILD_ALLOWANCE = 30.0
+_POLL = 0.05
+_EXIT_WAIT = 1.0
+
+_THREAD_VARIABLES = (
+    "OMP_NUM_THREADS",
+    "OPENBLAS_NUM_THREADS",
+    "MKL_NUM_THREADS",
+    "BLIS_NUM_THREADS",
+    "VECLIB_MAXIMUM_THREADS",
+    "NUMBA_NUM_THREADS",
+    "NUMEXPR_NUM_THREADS",
+)
+_BOOTSTRAP = (
+    "import json, runpy, sys; sys.path[:] = json.loads(sys.argv[2]); "
+    "runpy.run_path(sys.argv[1], run_name='__main__')"
+)
+
+
+class PoolClosed(RuntimeError):
+    """The simulation was cut short from outside, and says nothing about its parameters."""
+
+
+class _Worker:
+    """A fresh interpreter and the messages that it has sent."""
+
+    def __init__(self, environment: dict[str, str]) -> None:
+        path = json.dumps([entry for entry in sys.path if isinstance(entry, str)])
+        command = [sys.executable, "-P", "-u", "-c", _BOOTSTRAP, _child.__file__, path]
+        self.process = TiedProcess(command, environment)
+        self.has_succeeded = False
+        self.seconds_used = 0.0
+        self._messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
+        threading.Thread(target=self._read, name="skbattery-worker", daemon=True).start()
+
+    def _read(self) -> None:
+        # Whatever a dying process leaves in the pipe, it only means that the process is gone.
+        with self.process.stdout as pipe, contextlib.suppress(Exception):
+            if any(line.endswith(_child.GREETING) for line in pipe):
+                while True:
+                    self._messages.put(pickle.load(pipe))
+        self._messages.put(("died", None))
+
+    def ask(self, request: Any, limit: Callable[[], float]) -> tuple[str, Any]:
+        """The reply to a request, or "died", or "overdue" after ``limit()`` seconds."""
+        with contextlib.suppress(OSError, ValueError):  # The reader reports a closed pipe.
+            _child.send(self.process.stdin, request)
+        start = time.monotonic()
+        while True:
+            # A process that the simulator forked can hold the pipe open after a crash.
+            exited = self.process.popen.poll() is not None
+            overdue = time.monotonic() - start > limit()
+            try:
+                reply = self._messages.get(timeout=_POLL)
+            except queue.Empty:
+                if not (exited or overdue):
+                    continue
+                reply = ("died" if exited else "overdue", None)
+            self.seconds_used += time.monotonic() - start
+            return reply
+
+
+class WorkerPool:
+    """As many workers as there are threads in `evaluate` at once, started on demand.
+
+    Parameters
+    ----------
+    payload : bytes
+        The pickled simulator.
+    shape : tuple of int or None
+        The expected shape of its output.
+    timeout : float or None
+        Seconds per simulation.
+    threads : int
+        BLAS and OpenMP threads per worker, where the environment does not set them.
+    override_threads : bool
+        Whether `threads` also replaces what the environment sets.
+    """
+
+    def __init__(
+        self,
+        payload: bytes,
+        shape: Shape,
+        timeout: float | None,
+        threads: int = 1,
+        override_threads: bool = False,
+    ) -> None:
+        self._payload, self._shape, self._timeout = payload, shape, timeout
+        limits = dict.fromkeys(_THREAD_VARIABLES, str(threads))
+        self._environment = {**limits, **os.environ, **(limits if override_threads else {})}
+        self._build_allowance = MAX_BUILD_ALLOWANCE
+        self._lock = threading.Lock()
+        self._closed = threading.Event()
+        self._workers: set[_Worker] = set()
+        self._idle: list[_Worker] = []
+
+    def evaluate(self, params: dict[str, float]) -> Outcome:
+        """Run one simulation in a worker. May be called from several threads."""
+        worker = self._idle_worker() or self._new_worker()
+        status, outcome = worker.ask(params, lambda: self._time_limit(worker))
+        if status == "done":
+            if outcome[0] is not None and not worker.has_succeeded:
+                worker.has_succeeded = True
+                self._allow_for_build(3 * worker.seconds_used + 0.5)
+            with self._lock:
+                self._idle.append(worker)
+            return outcome
+
+        exit_code = self._discard(worker, status)
+        if status == "interrupted":
+            raise KeyboardInterrupt
+        if status == "died":
+            return failure("crash", f"worker died (exit code {exit_code})")
+        if not worker.has_succeeded:
+            # Were the allowance too short, every replacement would time out in its turn.
+            self._allow_for_build(2 * self._build_allowance)
+        return failure("timeout", f"timeout after {self._timeout:g} s")
+
+    def close(self) -> None:
+        """End all workers. Idle ones get a moment to run the simulator's clean-up code."""
+        with self._lock:
+            self._closed.set()
+            workers, idle = list(self._workers), self._idle
+            self._idle = []
+        try:
+            for worker in idle:
+                worker.process.close_stdin()
+            deadline = time.monotonic() + _EXIT_WAIT
+            for worker in idle:
+                worker.process.wait(deadline - time.monotonic())
+        finally:
+            for worker in workers:
+                worker.process.kill()
+
+    def _time_limit(self, worker: _Worker) -> float:
+        if self._timeout is None:
+            return float("inf")
+        # Simulators import and build on their first call, which cannot be timed apart.
+        return self._timeout + (0.0 if worker.has_succeeded else self._build_allowance)
+
+    def _allow_for_build(self, seconds: float) -> None:
+        self._build_allowance = min(seconds, MAX_BUILD_ALLOWANCE)
+
+    def _idle_worker(self) -> _Worker | None:
+        while True:
+            with self._lock:
+                if not self._idle:
+                    return None
+                worker = self._idle.pop()
+            if worker.process.popen.poll() is None:
+                return worker
+            self._discard(worker, "died")  # Between simulations, so none is to blame.
+
+    def _new_worker(self) -> _Worker:
+        for _ in range(2):  # One death at start-up may be the machine's doing.
+            with self._lock:
+                if self._closed.is_set():
+                    raise PoolClosed("The workers were shut down.")
+                worker = _Worker(self._environment)
+                self._workers.add(worker)
+            status, details = worker.ask((self._payload, self._shape), lambda: LOAD_LIMIT)
+            if status == "ready":
+                worker.seconds_used = 0.0
+                return worker
+            exit_code = self._discard(worker, status)
+            if status != "died":
+                break
+        if status == "died":
+            details = f"The process ended with exit code {exit_code}."
+        elif status == "overdue":
+            details = f"It was still loading after {LOAD_LIMIT:g} s."
+        raise RuntimeError(
+            "A worker process could not load the simulator. Make sure that its modules can be "
+            "imported wherever workers run, and that importing them starts no fit; or use "
+            f"n_jobs=1 and timeout=None to simulate in this process.\n\n{details}"
+        )
+
+    def _discard(self, worker: _Worker, status: str) -> int:
+        if status == "died":
+            worker.process.wait(_EXIT_WAIT)  # Its pipe closes before its exit code is there.
+        exit_code = worker.process.kill()
+        with self._lock:
+            self._workers.discard(worker)
+        # A job scheduler signals all processes of a job. If that is what happened, this one is
+        # about to end too, and must not first put the blame on the parameters.
+        if self._closed.wait(_EXIT_WAIT if exit_code == -signal.SIGTERM else 0):
+            raise PoolClosed("The workers were shut down.")
+        return exit_code
