@@ -15,9 +15,10 @@ from typing import Any
 import numpy as np
 from scipy import stats
 
+from ._coordinates import Coordinates
 from ._simulators import SIMULATORS, Params
 
-__all__ = ["CASES", "MissingMeasurements", "Problem", "Truth", "load", "names"]
+__all__ = ["CASES", "Coordinates", "MissingMeasurements", "Problem", "Truth", "load", "names"]
 
 CASES = Path(__file__).parent.parent / "cases"
 

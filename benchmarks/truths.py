@@ -1,0 +1,225 @@
+"""Establish a problem's log-evidence and posterior by brute force on the true model.
+
+Nothing of skbattery's inference is used. In coordinates in which the prior is standard normal,
+least squares from many starts finds the modes, an ensemble MCMC explores each, and importance
+sampling from a Student-t mixture fitted to the chains gives the answer. It is all done twice, with
+independent random numbers.
+"""
+
+from __future__ import annotations
+
+import argparse
+import json
+from collections.abc import Sequence
+from typing import Any, NamedTuple
+
+import numpy as np
+from scipy import optimize, special, stats
+from sklearn.mixture import GaussianMixture
+
+from . import problems
+
+LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
+
+_NEGLIGIBLE = 20.0  # nats below the highest peak
+_DEGREES_OF_FREEDOM = 8
+_WIDE_SHARE, _WIDE_FACTOR = 0.05, 3.0  # copies of the components that guard the tails
+
+
+class Effort(NamedTuple):
+    """The size of one run. Walkers, steps and mixture components are per mode."""
+
+    starts: int
+    walkers: int
+    steps: int
+    components: int
+    draws: int
+
+
+VECTORIZED = Effort(starts=200, walkers=64, steps=2000, components=6, draws=400_000)
+ONE_BY_ONE = Effort(starts=8, walkers=20, steps=40, components=1, draws=2500)
+
+
+class _Posterior:
+    """The unnormalised posterior, on points of shape (n_points, n_params)."""
+
+    def __init__(self, problem: problems.Problem) -> None:
+        self.problem, self.coordinates = problem, problems.Coordinates(problem.prior)
+        self.n_params = len(problem.prior)
+
+    def residuals(self, points: np.ndarray) -> np.ndarray:
+        """Scaled misfits, and then the points themselves as the prior's share."""
+        problem, values = self.problem, self.coordinates.from_normal(points)
+
+        def simulate(columns: np.ndarray) -> np.ndarray:
+            return problem.simulator(problem.X, dict(zip(problem.prior, columns, strict=True)))
+
+        if problem.vectorized:
+            outputs = simulate(values.T[:, :, None])
+        else:
+            outputs = np.array([simulate(row) for row in values])
+        misfits = (outputs - problem.y).reshape(len(points), -1) / problem.noise
+        return np.hstack([misfits, points])
+
+    def log_density(self, points: np.ndarray) -> np.ndarray:
+        blocks = (points[i : i + 2000] for i in range(0, len(points), 2000))
+        squares = np.concatenate([np.square(self.residuals(block)).sum(1) for block in blocks])
+        if np.isnan(squares).any():
+            raise ValueError("The simulator returned NaN: narrow the problem's prior.")
+        return self.problem.log_normalizer - 0.5 * (squares + self.n_params * np.log(2 * np.pi))
+
+
+class _Mode(NamedTuple):
+    center: np.ndarray
+    precision: np.ndarray
+
+    def distance(self, points: np.ndarray) -> np.ndarray:
+        offsets = points - self.center
+        return np.sqrt((offsets @ self.precision * offsets).sum(-1))
+
+
+def _find_modes(posterior: _Posterior, starts: int, rng: np.random.Generator) -> list[_Mode]:
+    step = 1e-4  # well above the noise of a differential equation solver
+    stencil = step * np.eye(posterior.n_params + 1, posterior.n_params, k=-1)
+
+    def jacobian(point: np.ndarray) -> np.ndarray:
+        residuals = posterior.residuals(point + stencil)
+        return (residuals[1:] - residuals[0]).T / step
+
+    fits = [
+        optimize.least_squares(
+            lambda point: posterior.residuals(point[None])[0], start, jacobian, ftol=1e-6
+        )
+        for start in rng.standard_normal((starts, posterior.n_params))
+    ]
+    fits.sort(key=lambda fit: fit.cost)
+    modes: list[_Mode] = []
+    for fit in fits:
+        if fit.cost < fits[0].cost + _NEGLIGIBLE and all(m.distance(fit.x) > 2 for m in modes):
+            modes.append(_Mode(fit.x, fit.jac.T @ fit.jac))
+    return modes
+
+
+def _explore(
+    posterior: _Posterior, mode: _Mode, effort: Effort, rng: np.random.Generator
+) -> np.ndarray:
+    """Differential-evolution Metropolis, in which each half of the walkers moves the other."""
+    walkers = rng.multivariate_normal(mode.center, np.linalg.inv(mode.precision), effort.walkers)
+    log_density = posterior.log_density(walkers)
+    halves = np.array_split(np.arange(effort.walkers), 2)
+    chain = []
+    for _ in range(effort.steps):
+        for moving, resting in (halves, halves[::-1]):
+            first, second = walkers[rng.choice(resting, (2, len(moving)))]
+            length = rng.uniform(0.1, 2.4, (len(moving), 1)) / np.sqrt(posterior.n_params)
+            proposed = walkers[moving] + length * (first - second)
+            proposed_log_density = posterior.log_density(proposed)
+            accept = proposed_log_density - log_density[moving] > -rng.exponential(size=len(moving))
+            walkers[moving[accept]] = proposed[accept]
+            log_density[moving[accept]] = proposed_log_density[accept]
+        chain.append(walkers.copy())
+    return np.concatenate(chain[effort.steps // 4 :: max(1, effort.steps // 200)])
+
+
+def _fit_proposal(
+    chains: list[np.ndarray], components: int, rng: np.random.Generator
+) -> tuple[np.ndarray, list[Any]]:
+    """Shares and members of a heavy-tailed mixture that gives each chain the same weight."""
+    shares, members = [], []
+    for chain in chains:
+        center, scale = chain.mean(0), chain.std(0)
+        mixture = GaussianMixture(components, max_iter=500, random_state=rng.integers(2**31))
+        mixture.fit((chain - center) / scale)
+        for weight, mean, covariance in zip(
+            mixture.weights_, mixture.means_, mixture.covariances_, strict=True
+        ):
+            for share, factor in ((1 - _WIDE_SHARE, 1.0), (_WIDE_SHARE, _WIDE_FACTOR)):
+                shape = factor**2 * covariance * np.outer(scale, scale)
+                shares.append(weight * share / len(chains))
+                members.append(
+                    stats.multivariate_t(center + scale * mean, shape, df=_DEGREES_OF_FREEDOM)
+                )
+    return np.array(shares), members
+
+
+def _weighted_draws(
+    posterior: _Posterior, effort: Effort, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
+    """One whole run: points, the log of weights whose mean is the evidence, and the modes."""
+    modes = _find_modes(posterior, effort.starts, rng)
+    chains = [_explore(posterior, mode, effort, rng) for mode in modes]
+    shares, members = _fit_proposal(chains, effort.components, rng)
+    counts = rng.multinomial(effort.draws, shares)
+    points = np.vstack(
+        [member.rvs(n, random_state=rng) for member, n in zip(members, counts, strict=True) if n]
+    )
+    log_proposal = np.full(len(points), -np.inf)
+    for share, member in zip(shares, members, strict=True):
+        log_proposal = np.logaddexp(log_proposal, np.log(share) + member.logpdf(points))
+    return points, posterior.log_density(points) - log_proposal, modes
+
+
+def establish(
+    problem: problems.Problem, effort: Effort | None = None, seed: int = 0
+) -> problems.Truth:
+    """Compute a problem's truth, without reading the stored one.
+
+    Returns
+    -------
+    Truth
+        Its standard error is the sampling error or half the gap between the two ``runs``,
+        whichever is larger. ``mode_shares`` gives each draw to the nearest mode, which means
+        something only where modes are well apart.
+    """
+    effort = effort or (VECTORIZED if problem.vectorized else ONE_BY_ONE)
+    posterior = _Posterior(problem)
+    runs = [_weighted_draws(posterior, effort, rng) for rng in np.random.default_rng(seed).spawn(2)]
+    points_by_run, log_weights_by_run, modes_by_run = zip(*runs, strict=True)
+    estimates = special.logsumexp(log_weights_by_run, axis=1) - np.log(effort.draws)
+    points = np.vstack(points_by_run)
+    weights = special.softmax(np.concatenate(log_weights_by_run))
+    sampling_error = np.sqrt(len(weights)) * weights.std()
+    values = posterior.coordinates.from_normal(points)
+    nearest = np.argmin([mode.distance(points) for mode in max(modes_by_run, key=len)], axis=0)
+    return problems.Truth(
+        log_evidence=round(float(special.logsumexp(estimates, b=0.5)), 4),
+        log_evidence_std=round(float(max(sampling_error, np.ptp(estimates) / 2)), 4),
+        runs=estimates.round(4).tolist(),
+        effective_draws=round(1 / float(weights @ weights)),
+        mode_shares=sorted(np.bincount(nearest, weights).round(3).tolist(), reverse=True),
+        levels=LEVELS,
+        quantiles={
+            name: np.quantile(column, LEVELS, weights=weights, method="inverted_cdf").tolist()
+            for name, column in zip(problem.prior, values.T, strict=True)
+        },
+    )
+
+
+def _store(name: str, truth: problems.Truth) -> None:
+    path = problems.CASES / f"{name}.json"
+    case = json.loads(path.read_text(encoding="utf-8")) | {"truth": truth}
+    entries = (f' "{key}": {json.dumps(value, ensure_ascii=False)}' for key, value in case.items())
+    path.write_text("{\n" + ",\n".join(entries) + "\n}\n", encoding="utf-8")
+
+
+def main(argv: Sequence[str] | None = None) -> None:
+    """The command line."""
+    parser = argparse.ArgumentParser(prog="python -m benchmarks.truths", description=__doc__)
+    parser.add_argument("name", choices=problems.names())
+    parser.add_argument("--seed", type=int, default=0)
+    parser.add_argument("--write", action="store_true", help="replace the stored truth")
+    options = parser.parse_args(argv)
+    try:
+        problem = problems.load(options.name)
+    except problems.MissingMeasurements as error:
+        parser.error(str(error))
+    truth = establish(problem, seed=options.seed)
+    for label, answer in (("stored", problem.truth), ("computed", truth)):
+        summary = {key: answer[key] for key in answer if key not in ("levels", "quantiles")}
+        print(f"{options.name}, {label}: {summary}")
+    if options.write:
+        _store(options.name, truth)
+
+
+if __name__ == "__main__":
+    main()
