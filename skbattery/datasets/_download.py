@@ -1,0 +1,79 @@
+"""Finding, downloading and verifying the original files."""
+
+import hashlib
+import http.client
+import os
+import tempfile
+import urllib.request
+from dataclasses import dataclass
+from pathlib import Path
+
+_TIMEOUT_SECONDS = 30
+_MAX_BYTES = 64 * 2**20
+
+
+class DatasetUnavailableError(OSError):
+    """A data set is not on this computer, and was not or could not be downloaded."""
+
+
+@dataclass(frozen=True)
+class RemoteFile:
+    """An original file: its path in a data folder, its pinned address and its checksum."""
+
+    path: str
+    url: str
+    sha256: str
+
+
+def pybop_file(path: str, folder: str, sha256: str) -> RemoteFile:
+    """A file among the example data of PyBOP."""
+    root = "https://raw.githubusercontent.com/pybop-team/PyBOP"
+    commit = "110ad49c7a642d582fec237e73bcfbdae1cee622"
+    return RemoteFile(path, f"{root}/{commit}/examples/data/{folder}/{Path(path).name}", sha256)
+
+
+def fetch_file(
+    remote: RemoteFile, data_home: str | os.PathLike | None, download_if_missing: bool
+) -> Path:
+    """The path of a verified copy. Downloads go to ``data_home``, or else to the cache."""
+    if data_home is not None:
+        folders = [Path(data_home)]
+    else:
+        cache = Path(os.environ.get("XDG_CACHE_HOME") or "~/.cache") / "skbattery"
+        shared = os.environ.get("SKBATTERY_DATA")
+        folders = [Path(shared), cache] if shared else [cache]
+    paths = [folder.expanduser() / remote.path for folder in folders]
+    for path in paths:
+        if path.is_file():
+            if hashlib.sha256(path.read_bytes()).hexdigest() != remote.sha256:
+                raise DatasetUnavailableError(
+                    f"{path} is not the original: its SHA-256 should be {remote.sha256}. "
+                    f"Remove it, and it will be downloaded from {remote.url}."
+                )
+            return path
+    if not download_if_missing:
+        raise DatasetUnavailableError(
+            f"{remote.path} is not in {' or '.join(map(str, folders))}. Pass "
+            "download_if_missing=True, or set SKBATTERY_DATA to a folder that has it."
+        )
+    try:
+        _download(remote, paths[-1])
+    except (OSError, http.client.HTTPException) as error:
+        raise DatasetUnavailableError(
+            f"Could not download {remote.url} ({error}). Try again, or save that file as "
+            f"{paths[0]} yourself."
+        ) from error
+    return paths[-1]
+
+
+def _download(remote: RemoteFile, path: Path) -> None:
+    with urllib.request.urlopen(remote.url, timeout=_TIMEOUT_SECONDS) as response:
+        content = response.read(_MAX_BYTES)
+    if hashlib.sha256(content).hexdigest() != remote.sha256:
+        raise OSError(f"the content does not have the SHA-256 {remote.sha256}")
+    path.parent.mkdir(parents=True, exist_ok=True)
+    # Moved into place whole, so that another process never sees half a file.
+    with tempfile.TemporaryDirectory(dir=path.parent) as scratch:
+        partial = Path(scratch) / path.name
+        partial.write_bytes(content)
+        partial.replace(path)

@@ -1,0 +1,164 @@
+"""Which quantity a column's name stands for, and in which unit."""
+
+import re
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from numbers import Integral, Real
+
+from ._units import is_time_format, si_factor, tidy
+
+_BRACKETED_UNIT = re.compile(r"(.+?) ?[(\[{] ?(?:in )?([^(\[{]*?) ?[)\]}]")
+_DIVIDED_UNIT = re.compile(r"(.+?) ?(?:[/#,]| in ) ?(.+)")
+_NEGATION = re.compile(r"(-|minus[ _]?|neg(ative)?[ _.]?) ?", re.I)
+
+
+@dataclass(frozen=True)
+class Quantity:
+    """Something that a reader looks for.
+
+    ``names`` holds regular expressions for names without their punctuation, best first.
+    """
+
+    dimension: str
+    names: tuple[str, ...]
+
+
+@dataclass(frozen=True)
+class Column:
+    """A column that may hold a quantity. The lowest ``rank`` is the best match."""
+
+    position: int
+    label: str
+    unit: str = ""
+    rank: int = 0
+    negated: bool = False
+
+
+def _key(name: str) -> str:
+    return re.sub(r"[ _.,()\[\]{}<>-]", "", name.lower().replace('"', "''"))
+
+
+def is_unit(unit: str, dimension: str) -> bool:
+    """Whether ``unit`` is understood for this dimension."""
+    return si_factor(unit, dimension) is not None or (dimension == "time" and is_time_format(unit))
+
+
+def _readings(label: str, dimension: str) -> list[tuple[str, str]]:
+    """Ways to take a label as a name and a unit, likeliest first."""
+    marked = [
+        (match[1], match[2])
+        for match in (_BRACKETED_UNIT.fullmatch(label), _DIVIDED_UNIT.fullmatch(label))
+        if match
+    ]
+    suffixed = [
+        (label[:cut], label[cut:].lstrip(" _-."))
+        for cut in range(1, len(label))
+        if label[cut] in " _-." or cut >= 4
+    ]
+    known = [(name, unit) for name, unit in marked + suffixed if is_unit(unit, dimension)]
+    # A label such as "Amps" is its own unit.
+    return [(label, label if is_unit(label, dimension) else ""), *known, *marked]
+
+
+def _recognise(position: int, label: str, quantity: Quantity) -> Column | None:
+    negation = _NEGATION.match(label)
+    bare = label[negation.end() :] if negation else label
+    for name, unit in _readings(bare, quantity.dimension):
+        for rank, pattern in enumerate(quantity.names):
+            # "=" lets a pattern ask for a unit: "Test (Sec)" is a time, and "Test" is not.
+            if re.fullmatch(f"(?:{pattern})=?", _key(name) + ("=" if unit else "")):
+                return Column(position, label, unit, rank, negated=bool(negation))
+    return None
+
+
+def _stated_column(position: int, label: str, quantity: Quantity) -> Column:
+    """The column that the user chose, with whatever unit its label shows."""
+    if column := _recognise(position, label, quantity):
+        return column
+    units = [
+        unit
+        for name, unit in _readings(label, quantity.dimension)
+        if unit and not label.startswith(name + unit)
+    ]
+    return Column(position, label, units[0] if units else "", negated=label.startswith("-"))
+
+
+class Vocabulary:
+    """The quantities of one reader, with the user's choice of columns and units.
+
+    A header is complete when it has all quantities of one of the sets in ``required``.
+    """
+
+    def __init__(
+        self,
+        quantities: Mapping[str, Quantity],
+        required: Sequence[Sequence[str]],
+        columns: Mapping[str, str | int] | None,
+        units: Mapping[str, str | float] | None,
+    ) -> None:
+        self.quantities = quantities
+        self.columns = _checked_option("columns", columns, list(quantities))
+        dimensions = [q.dimension for q in quantities.values() if q.dimension]
+        self.units = _checked_option("units", units, list(dict.fromkeys(dimensions)))
+        # The sets that the user's own choice points to come first.
+        self.required = sorted(required, key=lambda names: -len(set(names) & set(self.columns)))
+        for name, choice in self.columns.items():
+            if not (isinstance(choice, str) or (isinstance(choice, Integral) and int(choice) >= 0)):
+                raise ValueError(
+                    f"columns[{name!r}] must be a name or a position from 0, not {choice!r}."
+                )
+        for dimension, unit in self.units.items():
+            is_factor = isinstance(unit, Real) and 0 < float(unit) < float("inf")
+            if not (is_factor or (isinstance(unit, str) and is_unit(unit, dimension))):
+                raise ValueError(
+                    f"units[{dimension!r}] is {unit!r}, which is no known unit of {dimension}. "
+                    "Give a symbol such as 'h', 'mA', 'mV', 'kHz', 'mOhm' or 'deg', or the "
+                    "positive factor that converts the values to SI."
+                )
+
+    @property
+    def is_positional(self) -> bool:
+        """Whether positions alone say where everything is."""
+        return all(isinstance(self.columns.get(name), Integral) for name in self.required[0])
+
+    def match(self, labels: Sequence[str]) -> dict[str, list[Column]]:
+        """The candidate columns of each quantity that has any."""
+        labels = [tidy(label) for label in labels]
+        found = {name: self._chosen(name, labels) for name in self.columns}
+        taken = {column.position for columns in found.values() for column in columns}
+        free = [(i, text) for i, text in enumerate(labels) if i not in taken and 0 < len(text) < 80]
+        for name, quantity in self.quantities.items():
+            if name not in found:
+                found[name] = [c for i, text in free if (c := _recognise(i, text, quantity))]
+        return {name: columns for name, columns in found.items() if columns}
+
+    def missing(self, found: Mapping[str, object]) -> list[str]:
+        """What keeps a header from being complete."""
+        return min(
+            (
+                [name for name in dict.fromkeys([*names, *self.columns]) if name not in found]
+                for names in self.required
+            ),
+            key=len,
+        )
+
+    def _chosen(self, name: str, labels: Sequence[str]) -> list[Column]:
+        choice, quantity = self.columns[name], self.quantities[name]
+        if not isinstance(choice, str):
+            positions = [choice] if choice < len(labels) else []
+        else:
+            choice = tidy(choice)
+            positions = [i for i, label in enumerate(labels) if label == choice] or [
+                i
+                for i, label in enumerate(labels)
+                if any(_key(n) == _key(choice) for n, _ in _readings(label, quantity.dimension))
+            ]
+        return [_stated_column(i, labels[i], quantity) for i in positions]
+
+
+def _checked_option(option: str, value: Mapping | None, keys: list[str]) -> dict:
+    if value is None:
+        return {}
+    if not isinstance(value, Mapping) or not set(value) <= set(keys):
+        raise ValueError(f"{option} must be a dict with keys among {keys}, not {value!r}.")
+    return dict(value)

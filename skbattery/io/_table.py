@@ -1,0 +1,221 @@
+"""A located table, whose columns come out as numbers in SI units."""
+
+import re
+import warnings
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from functools import cached_property
+
+import numpy as np
+import pandas as pd
+
+from ._columns import Column, Vocabulary, is_unit
+from ._layout import Layout, NoTableError, find_layout
+from ._numbers import decimal_marks, parse_complex, parse_numbers
+from ._source import Source, describe, load
+from ._stamps import is_date, parse_clock, parse_dates
+from ._units import si_factor
+
+# Arbin and Neware put these beside the sheet of records, with the same column names.
+_SUMMARY_SHEET = re.compile(r"statistic.*|step|cycle", re.I)
+
+
+def check_choice(option: str, value: object, allowed: Sequence[object]) -> None:
+    """Refuse an option that has none of the allowed values."""
+    if value not in allowed:
+        raise ValueError(f"{option} must be one of {list(allowed)}, not {value!r}.")
+
+
+def name_rows(rows: Sequence[int] | np.ndarray) -> str:
+    """Row numbers for a message, such as 'rows 3, 8'."""
+    more = f" and {len(rows) - 5} more" if len(rows) > 5 else ""
+    return f"row{'s' * (len(rows) > 1)} {', '.join(map(str, rows[:5]))}{more}"
+
+
+@contextmanager
+def reporting(source: Source) -> Iterator[list[str]]:
+    """Name the source in errors, and on success warn of the notes added to the list."""
+    notes: list[str] = []
+    try:
+        yield notes
+    except ValueError as error:
+        raise ValueError(f"{describe(source)}: {error}") from error.__cause__
+    for note in dict.fromkeys(notes):
+        warnings.warn(f"{describe(source)}: {note}", UserWarning, stacklevel=4)
+
+
+class Table:
+    """The one table in a source that has what the vocabulary requires."""
+
+    def __init__(
+        self,
+        source: Source,
+        vocabulary: Vocabulary,
+        *,
+        encoding: str | None,
+        sheet: str | int | None,
+        decimal: str | None,
+        dayfirst: bool | None = None,
+        bare_order: Sequence[str] = (),
+    ) -> None:
+        check_choice("decimal", decimal, [None, ".", ","])
+        self.vocabulary, self.decimal, self.dayfirst = vocabulary, decimal, dayfirst
+        layouts: dict[str, Layout] = {}
+        failures = []
+        for name, content in load(source, encoding, sheet).items():
+            try:
+                layouts[name] = find_layout(content, vocabulary, bare_order)
+            except NoTableError as error:
+                failures.append(f"Sheet {name!r}: {error}" if name else str(error))
+        if not layouts:
+            raise ValueError(" ".join(failures))
+        names = [name for name in layouts if not _SUMMARY_SHEET.fullmatch(name)] or list(layouts)
+        if len(names) > 1:
+            raise ValueError(f"The sheets {names} all hold such a table. Choose one with sheet=.")
+        self.layout = layouts[names[0]]
+        self.rows = self.layout.cells.index.to_numpy()
+        if not len(self.rows):
+            raise ValueError("The table has a header but no rows of numbers.")
+        #: Quantities that were read without any statement of their unit.
+        self.unitless: set[str] = set()
+
+    def __contains__(self, quantity: str) -> bool:
+        return quantity in self.layout.columns
+
+    def candidates(self, quantity: str) -> list[list[Column]]:
+        """The columns that may hold a quantity, in groups of equal merit, best first."""
+        dimension = self.vocabulary.quantities[quantity].dimension
+        columns = self.layout.columns[quantity]
+        columns = [c for c in columns if not c.unit or is_unit(c.unit, dimension)] or columns
+        ranks = sorted({column.rank for column in columns})
+        return [[column for column in columns if column.rank == rank] for rank in ranks]
+
+    def best(self, quantity: str) -> Column:
+        """The column that a quantity is read from."""
+        return self.candidates(quantity)[0][0]
+
+    def text(self, column: Column) -> pd.Series:
+        """The cells of a column as strings."""
+        cells = self.layout.cells[column.position]
+        return cells.astype(object).where(cells.notna(), "").map(str).astype(object)
+
+    def read(self, quantity: str, choice: int = 0) -> np.ndarray:
+        """A quantity in SI units, with NaN for invalid cells."""
+        first, *rivals = self.candidates(quantity)[choice]
+        values = self._convert(first, quantity)
+        tolerance = 1e-3 * np.nan_to_num(np.fmax.reduce(np.abs(values)), posinf=0)
+        for rival in rivals:
+            if not np.allclose(self._convert(rival, quantity), values, 0, tolerance, True):
+                raise ValueError(
+                    f"Both {first.label!r} (position {first.position}) and {rival.label!r} "
+                    f"(position {rival.position}) may be the {quantity}, and they differ. "
+                    f"Choose one with columns={{{quantity!r}: ...}}."
+                )
+        return values
+
+    def valid_rows(
+        self, values: Mapping[str, np.ndarray], invalid: str, notes: list[str]
+    ) -> np.ndarray:
+        """The mask of rows in which all values are finite, if ``invalid`` allows others."""
+        is_valid = np.all([np.isfinite(column) for column in values.values()], axis=0)
+        if is_valid.all():
+            return is_valid
+        first = np.argmin(is_valid)
+        quantity = next(name for name in values if not np.isfinite(values[name][first]))
+        problem = (
+            f"Values are missing or invalid in {name_rows(self.rows[~is_valid])}: the {quantity} "
+            f"in row {self.rows[first]} is {self.text(self.best(quantity)).iloc[first][:60]!r}."
+        )
+        if not is_valid.any():
+            raise ValueError(f"{problem} No row is complete: check the choice of columns.")
+        if invalid == "raise":
+            raise ValueError(f"{problem} Correct them, or pass invalid='drop'.")
+        notes.append(f"{problem} These rows were dropped.")
+        return is_valid
+
+    def _convert(self, column: Column, quantity: str) -> np.ndarray:
+        dimension = self.vocabulary.quantities[quantity].dimension
+        unit = self.vocabulary.units.get(dimension, column.unit)
+        cells = self.layout.cells[column.position]
+        own_factors = np.full(len(cells), np.nan)
+        if quantity == "impedance":
+            values = parse_complex(self.text(column))
+        elif pd.api.types.is_numeric_dtype(cells):
+            values = cells.to_numpy(dtype=float, na_value=np.nan)
+        else:
+            cells = self.text(column)
+            if dimension == "time" and (stamps := self._read_stamps(cells, str(unit))) is not None:
+                return stamps
+            values, own_factors = parse_numbers(cells, self._decimal_mark(column), dimension)
+
+        has_own = ~np.isnan(own_factors)
+        factor = si_factor(unit, dimension) if isinstance(unit, str) else float(unit)
+        if factor is None and (np.isfinite(values) & ~has_own).any():
+            if unit or has_own.any():
+                problem = (
+                    f"is {unit!r}, which is unknown or" if unit else "is in some cells only, so"
+                )
+                raise ValueError(
+                    f"The unit of the column {column.label!r} {problem} ambiguous for "
+                    f"{dimension}. State it with units={{{dimension!r}: ...}}, as a symbol or a "
+                    "factor to SI. If it looks garbled, set encoding."
+                )
+            self.unitless.add(quantity)
+        with np.errstate(invalid="ignore", over="ignore"):
+            values = values * np.where(has_own, own_factors, factor or 1.0)
+        return -values if column.negated else values
+
+    def _read_stamps(self, cells: pd.Series, unit: str) -> np.ndarray | None:
+        """Seconds from dates or clock readings; None if the cells are plain numbers."""
+        sample = [cell for cell in cells.iloc[:: len(cells) // 20 + 1] if cell.strip()]
+        if 2 * sum(map(is_date, sample)) > len(sample):
+            return parse_dates(cells, self.dayfirst)
+        if 2 * sum(":" in cell for cell in sample) <= len(sample):
+            return None
+        if "date" in self:
+            dates = self.text(self.best("date")).str.strip()
+            if is_date(dates.iloc[0]) and not dates.str.contains(":").any():
+                seconds = parse_dates(dates, self.dayfirst) + parse_clock(cells, unit)
+                # Only a time of day belongs to the date; a test time runs on past midnight.
+                if dates.nunique() == 1 or (np.diff(parse_clock(cells, unit)) < 0).any():
+                    return seconds - np.fmin.reduce(seconds)
+        return parse_clock(cells, unit)
+
+    @cached_property
+    def _texts_of_numbers(self) -> dict[int, pd.Series]:
+        return {
+            column.position: self.text(column)
+            for name, columns in self.layout.columns.items()
+            for column in columns
+            if self.vocabulary.quantities[name].dimension
+            and not pd.api.types.is_numeric_dtype(self.layout.cells[column.position])
+        }
+
+    @cached_property
+    def _proven_marks(self) -> dict[int, set[str]]:
+        texts = self._texts_of_numbers
+        if not any("," in "".join(cells) for cells in texts.values()):
+            return {position: {"."} for position in texts}
+        return {position: decimal_marks(set(cells)) for position, cells in texts.items()}
+
+    def _decimal_mark(self, column: Column) -> str:
+        if self.decimal:
+            return self.decimal
+        own = self._proven_marks[column.position]
+        marks = own or set().union(*self._proven_marks.values())
+        if len(marks) == 1:
+            return next(iter(marks))
+        cells = self._texts_of_numbers[column.position]
+        marked = cells[cells.str.contains("[.,]")]
+        if marked.empty:
+            return "."
+        everything = "".join("".join(texts) for texts in self._texts_of_numbers.values())
+        if not marks and self.layout.separator == ";" and "." not in everything:
+            return ","  # semicolons separate fields because the comma is taken
+        with_comma = marked[marked.str.contains(",")]
+        example = marked if with_comma.empty else with_comma
+        raise ValueError(
+            f"The decimal mark of the column {column.label!r} is "
+            f"{'not the same throughout' if own else 'ambiguous'}: see {example.iloc[0]!r} in "
+            f"row {example.index[0]}. Pass decimal=',' or decimal='.'."
+        )
