@@ -140,14 +140,12 @@ def load(name: str, *, download_if_missing: bool = False) -> Problem:
 
 
 def _capacity_fade(cell: str, download_if_missing: bool) -> tuple[np.ndarray, np.ndarray]:
-    """Capacity relative to the first measurement, which is then exactly 1 and so left out."""
-    try:
-        from skbattery.datasets import fetch_baumhofer2014
+    from skbattery.datasets import DatasetUnavailableError, fetch_baumhofer2014
 
-        record = fetch_baumhofer2014(download_if_missing=download_if_missing).cells[cell]
-    except (OSError, ImportError) as error:
+    try:
+        X, y = fetch_baumhofer2014(cell, download_if_missing=download_if_missing, return_X_y=True)
+    except DatasetUnavailableError as error:
         raise MissingMeasurements(
             f"The measurements of Baumhöfer et al. (2014) are not available: {error}"
         ) from error
-    cycle, capacity = np.asarray(record.cycle, dtype=float), np.asarray(record.capacity)
-    return cycle[1:, None], capacity[1:] / capacity[0]
+    return X, y
