@@ -1,0 +1,206 @@
+"""Mixtures of multivariate normal or Student-t distributions."""
+
+from __future__ import annotations
+
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .tensors import effective_size, identity_like, normal_like, resample, to_numpy, to_tensor
+
+# Entries of the largest intermediate tensor; small enough to stay in the processor's cache.
+_CHUNK_ENTRIES = 250_000
+
+
+@dataclass(frozen=True)
+class Mixture:
+    """Components with weights (k,), means (k, d) and lower Cholesky factors (k, d, d).
+
+    ``dof`` makes them Student-t, whose tails keep importance weights bounded.
+    """
+
+    weights: Tensor
+    means: Tensor
+    factors: Tensor
+    dof: float | None = None
+
+    @classmethod
+    def from_covariances(cls, weights: Tensor, means: Tensor, covariances: Tensor) -> Mixture:
+        return cls(weights / weights.sum(), means, _cholesky(covariances))
+
+    @classmethod
+    def blend(cls, parts: Sequence[tuple[float, Mixture]], dof: float | None = None) -> Mixture:
+        weights = torch.cat([share * part.weights for share, part in parts])
+        means = torch.cat([part.means for _, part in parts])
+        return cls(weights / weights.sum(), means, torch.cat([p.factors for _, p in parts]), dof)
+
+    @property
+    def covariances(self) -> Tensor:
+        return self.factors @ self.factors.mT
+
+    def widened(self, factor: float) -> Mixture:
+        return replace(self, factors=self.factors * factor)
+
+    def sample(self, n: int, rng: np.random.Generator) -> Tensor:
+        """Draws, stratified over the components and grouped by them."""
+        component = resample(self.weights, n, rng)
+        steps = self.steps(component, rng)
+        if self.dof:
+            steps *= to_tensor(np.sqrt(self.dof / rng.chisquare(self.dof, (n, 1))), steps.device)
+        return self.means[component] + steps
+
+    def steps(self, component: Tensor, rng: np.random.Generator) -> Tensor:
+        """One centred normal draw with the covariance of each component named."""
+        noise = normal_like(self.means[component], rng)
+        return (self.factors[component] @ noise[:, :, None])[:, :, 0]
+
+    @cached_property
+    def _whitening(self) -> tuple[Tensor, Tensor, Tensor]:
+        n_components, d = self.means.shape
+        inverse = torch.linalg.solve_triangular(
+            self.factors, identity_like(self.factors), upper=False
+        )
+        if self.dof:
+            constant = math.lgamma((self.dof + d) / 2) - math.lgamma(self.dof / 2)
+            constant -= d / 2 * math.log(self.dof * math.pi)
+        else:
+            constant = -d / 2 * math.log(2 * math.pi)
+        log_peaks = self.weights.log() + constant - self.factors.diagonal(0, 1, 2).log().sum(1)
+        # Dimension-major order makes the sum of squares a sum of contiguous rows.
+        offsets = -(inverse @ self.means[:, :, None])[:, :, 0].T.reshape(-1)
+        return inverse.permute(2, 1, 0).reshape(d, d * n_components), offsets, log_peaks
+
+    def log_joint(self, x: Tensor) -> Tensor:
+        """Log of weight times density, of shape (n, k)."""
+        matrix, offsets, log_peaks = self._whitening
+        n_components, d = self.means.shape
+        squares = torch.cat(
+            [
+                torch.addmm(offsets, chunk, matrix).square_().view(-1, d, n_components).sum(1)
+                for chunk in x.split(max(64, _CHUNK_ENTRIES // len(offsets)))
+            ]
+        )
+        if self.dof:
+            return squares.div_(self.dof).log1p_().mul_(-(self.dof + d) / 2).add_(log_peaks)
+        return squares.mul_(-0.5).add_(log_peaks)
+
+    def log_density(self, x: Tensor) -> Tensor:
+        return log_sum(self.log_joint(x))
+
+    def linked_groups(self) -> np.ndarray:
+        """Label the components so that chains of overlapping ones share a label."""
+        from scipy.sparse.csgraph import connected_components
+
+        covariances = self.covariances
+        gaps = (self.means[:, None] - self.means[None])[..., None]
+        separation = gaps.mT @ torch.linalg.solve(covariances[:, None] + covariances[None], gaps)
+        # Two equal components further apart than 4.5 deviations leave a deep valley.
+        return connected_components(to_numpy(separation[..., 0, 0] < 10.0), directed=False)[1]
+
+
+def log_sum(log_terms: Tensor) -> Tensor:
+    """``logsumexp`` over the last axis, without the slow underflows of far-off terms."""
+    peak = log_terms.amax(-1, keepdim=True).clamp_(min=-1e300)
+    return (log_terms - peak).clamp_(min=-60.0).exp_().sum(-1).log_().add_(peak[..., 0])
+
+
+def shares(log_terms: Tensor) -> Tensor:
+    """``softmax`` over the last axis; far-off terms get a negligible floor, not an underflow."""
+    terms = (log_terms - log_terms.amax(-1, keepdim=True)).clamp_(min=-60.0).exp_()
+    return terms.div_(terms.sum(-1, keepdim=True))
+
+
+def fit_mixture(
+    x: Tensor, weights: Tensor, max_components: int, start: Mixture | None = None, n_steps: int = 3
+) -> Mixture:
+    """Fit a normal mixture to weighted points by splitting and expectation maximisation.
+
+    The points' effective number limits the components. Those of ``start`` that hold enough
+    points are kept, which preserves narrow modes that lie far apart.
+    """
+    relevant = weights > 1e-9 * weights.max()
+    x, weights = x[relevant], weights[relevant] / weights[relevant].sum()
+    d = x.shape[1]
+    fewest = 4 * d + 8
+    wanted = int(min(max_components, max(1, effective_size(weights) // (3 * fewest))))
+    membership = weights[:, None]
+    if start is not None:
+        membership = _populated(membership * shares(start.log_joint(x)), fewest, max_components)
+        membership = weights[:, None] * shares(_maximise(x, membership).log_joint(x))
+    mixture = _maximise(x, membership)
+    for _ in range(max_components.bit_length()):
+        missing = wanted - len(mixture.weights)
+        if missing <= 0:
+            break
+        mixture = _maximise(x, _populated(_split(x, membership, mixture, missing), fewest))
+        membership = weights[:, None] * shares(mixture.log_joint(x))
+    for _ in range(n_steps):
+        membership = weights[:, None] * shares(mixture.log_joint(x))
+        mixture = _maximise(x, _populated(membership, fewest))
+    return mixture
+
+
+def _populated(membership: Tensor, fewest: int, most: int | None = None) -> Tensor:
+    """Drop the components that hold too few points for a covariance."""
+    mass = membership.sum(0)
+    size = mass.square() / membership.square().sum(0).clamp(min=1e-300)
+    usable = (size >= fewest) & (mass > 1e-4)
+    if not usable.any():
+        return membership.sum(1, keepdim=True)
+    return membership[:, (mass * usable).topk(min(int(usable.sum()), most or len(mass))).indices]
+
+
+def _split(x: Tensor, membership: Tensor, mixture: Mixture, most: int) -> Tensor:
+    """Halve the heaviest components across their longest axis."""
+    n_heavy = int((mixture.weights > 0.4 * mixture.weights.max()).sum())
+    chosen = mixture.weights.topk(min(most, n_heavy)).indices
+    axes = torch.linalg.eigh(mixture.covariances[chosen]).eigenvectors[:, :, -1]
+    beyond = x @ axes.T > (mixture.means[chosen] * axes).sum(1)
+    halves = membership[:, chosen] * beyond
+    remainder = membership.clone()
+    remainder[:, chosen] -= halves
+    return torch.cat([remainder, halves], dim=1)
+
+
+def _maximise(x: Tensor, membership: Tensor) -> Mixture:
+    mass = membership.sum(0)
+    origin = x.mean(0)
+    x = x - origin
+    normalised = (membership / mass).T
+    means = normalised @ x
+    products = (normalised @ (x[:, :, None] * x[:, None, :]).flatten(1)).view(*means.shape, -1)
+    covariances = products - means[:, :, None] * means[:, None, :]
+    # The ridge outweighs the rounding of this difference.
+    ridge = 1e-14 * products.diagonal(0, 1, 2).sum(1)[:, None, None] + 1e-24
+    return Mixture.from_covariances(mass, means + origin, covariances + ridge * identity_like(x))
+
+
+def _cholesky(covariances: Tensor) -> Tensor:
+    factors, failed = torch.linalg.cholesky_ex(covariances)
+    if not failed.any():
+        return factors
+    values, vectors = torch.linalg.eigh(covariances)
+    values = values.maximum(1e-13 * values[:, -1:]).clamp(min=1e-24)
+    return torch.linalg.cholesky((vectors * values[:, None]) @ vectors.mT)
+
+
+@dataclass(frozen=True, eq=False)
+class StoredMixture:
+    """A normal mixture as plain arrays, for results that are pickled."""
+
+    weights: np.ndarray
+    means: np.ndarray
+    covariances: np.ndarray
+
+    @classmethod
+    def of(cls, mixture: Mixture) -> StoredMixture:
+        return cls(*map(to_numpy, (mixture.weights, mixture.means, mixture.covariances)))
+
+    def on(self, device: torch.device) -> Mixture:
+        arrays = (self.weights, self.means, self.covariances)
+        return Mixture.from_covariances(*(to_tensor(array, device) for array in arrays))

@@ -1,0 +1,185 @@
+"""Turn a user's ``noise`` into one rule for each independent series of measurements."""
+
+from __future__ import annotations
+
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from scipy import stats
+
+from ..noise import Correlated, PerExperiment, Relative
+from .marginals import ScipyMarginal, as_marginal, is_distribution
+
+# A known value, or the prior of an unknown one.
+Quantity = float | ScipyMarginal
+# (experiment, output); the experiment is None outside joint fits.
+Key = tuple[int | None, int]
+
+
+@dataclass(frozen=True)
+class NoisePriors:
+    """What is known of one series' noise. Without ``length``, its errors are independent."""
+
+    scale: Quantity
+    length: Quantity | None = None
+    white: Quantity = 1.0
+
+
+@dataclass(frozen=True, eq=False)
+class Series:
+    """Entries of the flattened ``y``, ordered along ``position``, that share one noise process.
+
+    The deviation of an entry is its ``weight`` times the series' scale.
+    """
+
+    key: Key
+    entries: np.ndarray
+    position: np.ndarray
+    weight: np.ndarray
+    priors: NoisePriors
+
+
+def split_into_series(
+    noise: Any, X: np.ndarray, y: np.ndarray, known: Mapping[Key, NoisePriors] | None = None
+) -> list[Series]:
+    """Apply ``noise`` to data with ``y`` of shape (n, n_outputs).
+
+    Default priors depend on the data; those in ``known`` stay as an earlier fit set them.
+    """
+    found = []
+    for key, entries, model, n_outputs in _partition(noise, X, y):
+        rows = entries // y.shape[1]
+        correlated = model if isinstance(model, Correlated) else None
+        position = _position(correlated, X[rows])
+        scale = correlated.scale if correlated else model
+        weight, scale = _weight_and_scale(scale, X, y, entries, key, n_outputs)
+        priors = (known or {}).get(key) or _priors(scale, correlated, y.flat[entries], position)
+        order = np.argsort(position, kind="stable")
+        if priors.white == 0 and (np.diff(position[order]) == 0).any():
+            raise ValueError(
+                "Correlated(white=0) makes rows at the same position identical, and X repeats "
+                "some. Leave white at None."
+            )
+        found.append(Series(key, entries[order], position[order], weight[order], priors))
+    return found
+
+
+def is_per_row(noise: Any, n_rows: int, n_outputs: int) -> bool:
+    """Whether ``noise`` is an array that belongs to particular rows."""
+    if isinstance(noise, str | Mapping) or not hasattr(noise, "__len__") or np.ndim(noise) == 0:
+        return False
+    return len(noise) == n_rows and (np.ndim(noise) == 2 or n_rows != n_outputs)
+
+
+def _partition(noise: Any, X: np.ndarray, y: np.ndarray) -> Iterator[tuple[Key, Any, Any, int]]:
+    n, n_outputs = y.shape
+    if not isinstance(noise, PerExperiment):
+        for output in range(n_outputs):
+            yield (None, output), np.arange(n) * n_outputs + output, noise, n_outputs
+        return
+    labels = X[:, -2:]
+    if n_outputs > 1 or X.shape[1] < 3 or (labels != labels.round()).any() or labels.min() < 0:
+        raise ValueError(
+            "PerExperiment needs stacked data: a 1-D y, and the output and experiment index in "
+            "the last two columns of X. JointSimulator.stack makes them."
+        )
+    if labels[:, 1].max() >= len(noise.noises):
+        raise ValueError(
+            f"X holds experiment {labels[:, 1].max():.0f}, but PerExperiment has only "
+            f"{len(noise.noises)} noise models. Give one per experiment."
+        )
+    for output, experiment in np.unique(labels, axis=0).astype(int).tolist():
+        rows = np.flatnonzero((labels == (output, experiment)).all(axis=1))
+        yield (experiment, output), rows, noise.noises[experiment], 0
+
+
+def _position(correlated: Correlated | None, X: np.ndarray) -> np.ndarray:
+    if correlated is None:
+        return X[:, 0]
+    if correlated.column not in range(-X.shape[1], X.shape[1]):
+        raise ValueError(f"Correlated has column={correlated.column}; X has {X.shape[1]} columns.")
+    position = X[:, correlated.column]
+    if correlated.log and position.min() <= 0:
+        raise ValueError("Correlated(log=True) needs positive values in its column of X.")
+    return np.log10(position) if correlated.log else position
+
+
+def _weight_and_scale(
+    scale: Any, X: np.ndarray, y: np.ndarray, entries: np.ndarray, key: Key, n_outputs: int
+) -> tuple[np.ndarray, Any]:
+    """``n_outputs`` is 0 for stacked data, where not every output need be present."""
+    weight = np.ones(len(entries))
+    if isinstance(scale, Relative):
+        weight = np.hypot(_magnitude(scale, X, y, key).flat[entries], scale.floor)
+        if not (weight > 0).all():
+            raise ValueError("y holds zeros, which relative noise takes as exact. Set a floor.")
+        scale = stats.loguniform(1e-6, 10) if scale.scale is None else scale.scale
+    elif (callable(scale) and not is_distribution(scale)) or is_per_row(scale, *y.shape):
+        values = np.asarray(scale(X) if callable(scale) else scale, dtype=float)
+        if values.shape not in (y.shape, (len(y),), (len(y), 1)):
+            raise ValueError(f"noise gives shape {values.shape}, but y has shape {y.shape}.")
+        if not (np.isfinite(values) & (values > 0)).all():
+            raise ValueError("Every standard deviation in noise must be finite and positive.")
+        return np.broadcast_to(values.reshape(len(y), -1), y.shape).flat[entries], 1.0
+    if np.ndim(scale):
+        if np.ndim(scale) > 1 or len(scale) <= key[1] or n_outputs not in (0, len(scale)):
+            raise ValueError(
+                f"noise has shape {np.shape(scale)}, but y has {len(y)} rows and {y.shape[1]} "
+                "output(s). Give one value per row or per output. Cross-validation cannot split "
+                "an array of deviations: give a callable noise(X) there."
+            )
+        scale = list(scale)[key[1]]
+    return weight, scale
+
+
+def _magnitude(relative: Relative, X: np.ndarray, y: np.ndarray, key: Key) -> np.ndarray:
+    if not relative.modulus:
+        return np.abs(y)
+    if key[0] is None:
+        return np.broadcast_to(np.linalg.norm(y, axis=1, keepdims=True), y.shape)
+    # Stacked data hold the outputs of one measurement in several rows.
+    point = np.unique(np.delete(X, -2, axis=1), axis=0, return_inverse=True)[1].ravel()
+    _, cell, repeats = np.unique(X, axis=0, return_inverse=True, return_counts=True)
+    return np.sqrt(np.bincount(point, y[:, 0] ** 2 / repeats[cell.ravel()]))[point, None]
+
+
+def _priors(
+    scale: Any, correlated: Correlated | None, values: np.ndarray, position: np.ndarray
+) -> NoisePriors:
+    if scale is None:
+        spread = float(values.std() if np.ptp(values) > 0 else abs(values[0])) or 1.0
+        scale = stats.loguniform(1e-6 * spread, 10 * spread)
+    scale = _quantity(scale, "The noise scale")
+    if correlated is None:
+        return NoisePriors(scale)
+    length, white = correlated.length, correlated.white
+    if length is None:
+        gaps = np.diff(np.unique(position))
+        length = stats.loguniform(np.median(gaps), 10 * gaps.sum()) if len(gaps) else 1.0
+    if white is None:
+        white = stats.loguniform(1e-6, 1)
+    share = 0.0 if np.isscalar(white) and white == 0 else _quantity(white, "white", upper=1.0)
+    return NoisePriors(scale, _quantity(length, "The correlation length"), share)
+
+
+def _quantity(value: Any, label: str, upper: float = np.inf) -> Quantity:
+    allowed = "positive" + (f" and at most {upper:g}" if upper < np.inf else "")
+    if is_distribution(value):
+        marginal = as_marginal(value, f"{label}'s prior")
+        low, high = marginal.distribution.support()
+        if low < 0 or high > upper:
+            raise ValueError(
+                f"{label} must be {allowed}, but its prior spans {low:g} to {high:g}. "
+                "Use, for example, loguniform(low, high)."
+            )
+        return marginal
+    if isinstance(value, bool | str) or np.asarray(value).dtype.kind not in "iuf":
+        raise TypeError(
+            f"{label} must be a number, a scipy.stats distribution or None, or noise an object "
+            f"from skbattery.noise; got {value!r}."
+        )
+    if not (0 < value <= upper and np.isfinite(value)):
+        raise ValueError(f"{label} must be finite and {allowed}; got {value}.")
+    return float(value)

@@ -1,0 +1,140 @@
+"""The result of a fit."""
+
+from __future__ import annotations
+
+from collections.abc import Sequence
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from .marginals import RescaledMarginal
+from .mixture import StoredMixture
+from .prior import Dependence, JointPrior, as_generator
+
+if TYPE_CHECKING:
+    import pandas as pd
+
+
+class Mode(NamedTuple):
+    """A separate peak of a posterior: its best parameters and its share of the probability."""
+
+    params: dict[str, float]
+    share: float
+
+
+class Posterior(JointPrior):
+    """A posterior distribution, which can also serve as the next fit's prior.
+
+    Moments, intervals and draws come from weighted samples. The density, and with it the use
+    as a prior, comes from a normal mixture fitted to them. Arrays are in physical units, in the
+    order of ``names``.
+
+    Attributes
+    ----------
+    names : tuple of str
+    prior : JointPrior
+        The prior that the fit started from.
+    modes : tuple of (params, share)
+        The separate peaks, largest share first.
+    """
+
+    def __init__(
+        self,
+        prior: JointPrior,
+        latent: np.ndarray,
+        weights: np.ndarray,
+        mixture: StoredMixture,
+        modes: Sequence[Mode],
+    ) -> None:
+        self.prior, self.modes = prior, tuple(modes)
+        self._samples, self._weights = prior._to_physical(latent), weights / weights.sum()
+        # Standardised, the latent variables suit a fit that takes this as its prior.
+        shift = mixture.weights @ mixture.means
+        spread = np.diagonal(mixture.covariances, 0, 1, 2) + (mixture.means - shift) ** 2
+        scale = np.sqrt(mixture.weights @ spread)
+        standard = StoredMixture(
+            mixture.weights,
+            (mixture.means - shift) / scale,
+            mixture.covariances / np.outer(scale, scale),
+        )
+        marginals = map(RescaledMarginal, prior._marginals, shift.tolist(), scale.tolist())
+        dependence = Dependence(tuple(range(len(shift))), standard)
+        super().__init__(prior.names, list(marginals), [dependence])
+
+    @property
+    def mean(self) -> np.ndarray:
+        """Mean, of shape (n_params,)."""
+        return self._weights @ self._samples
+
+    @property
+    def covariance(self) -> np.ndarray:
+        """Covariance, of shape (n_params, n_params)."""
+        return self._covariance_of(self._samples)
+
+    @property
+    def std(self) -> np.ndarray:
+        """Standard deviations, of shape (n_params,)."""
+        return np.sqrt(np.diag(self.covariance))
+
+    @property
+    def correlation(self) -> np.ndarray:
+        """Correlation matrix of the physical values, of shape (n_params, n_params)."""
+        return as_correlation(self.covariance)
+
+    def _covariance_of(self, values: np.ndarray) -> np.ndarray:
+        centred = values - self._weights @ values
+        return (centred.T * self._weights) @ centred
+
+    def quantile(self, q: ArrayLike) -> np.ndarray:
+        """Marginal quantiles, of shape (n_params,) or (len(q), n_params)."""
+        levels = np.asarray(q, dtype=float)
+        if not ((levels >= 0) & (levels <= 1)).all():
+            raise ValueError(f"Probabilities must lie between 0 and 1; got {q}.")
+        columns = []
+        for values in self._samples.T:
+            order = np.argsort(values)
+            weights = self._weights[order]
+            columns.append(np.interp(levels, np.cumsum(weights) - weights / 2, values[order]))
+        return np.stack(columns, axis=-1)
+
+    def interval(self, level: float = 0.95) -> np.ndarray:
+        """Central credible intervals, of shape (n_params, 2)."""
+        if not 0 < level < 1:
+            raise ValueError(f"level must lie between 0 and 1; got {level}.")
+        return self.quantile([(1 - level) / 2, (1 + level) / 2]).T
+
+    def sample(self, n_samples: int = 1, random_state: Any = None) -> np.ndarray:
+        """Draw an array of shape (n_samples, n_params).
+
+        The draws come from some thousand stored samples, so rows may repeat.
+        """
+        rng = as_generator(random_state)
+        positions = (np.arange(n_samples) + rng.random()) / max(n_samples, 1)
+        order = rng.permutation(len(self._weights))
+        picks = np.searchsorted(np.cumsum(self._weights[order])[:-1], positions, side="right")
+        return self._samples[rng.permutation(order[picks])]
+
+    def to_dataframe(self, n_samples: int = 4000, random_state: Any = None) -> pd.DataFrame:
+        """Equally weighted draws, with one column per parameter."""
+        import pandas as pd
+
+        return pd.DataFrame(self.sample(n_samples, random_state), columns=list(self.names))
+
+    def to_arviz(self, n_samples: int = 4000, random_state: Any = None) -> Any:
+        """Equally weighted draws as one ArviZ chain. Needs the ``arviz`` extra."""
+        try:
+            import arviz
+        except ImportError as error:
+            raise ImportError('to_arviz needs ArviZ: pip install ".[arviz]"') from error
+        draws = self.sample(n_samples, random_state).T[:, None]
+        chain = dict(zip(self.names, draws, strict=True))
+        if arviz.__version__.startswith("0."):
+            return arviz.from_dict(posterior=chain)
+        return arviz.from_dict({"posterior": chain})
+
+
+def as_correlation(covariance: np.ndarray) -> np.ndarray:
+    deviations = np.sqrt(np.diagonal(covariance, 0, -2, -1))
+    deviations = np.where(deviations > 0, deviations, 1.0)
+    return covariance / (deviations[..., :, None] * deviations[..., None, :])

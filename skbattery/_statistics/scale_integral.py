@@ -1,0 +1,86 @@
+"""The normal likelihood of ``n`` values as a function of their sum of squares alone."""
+
+from __future__ import annotations
+
+import math
+
+import numpy as np
+from scipy.interpolate import CubicHermiteSpline
+from scipy.special import logsumexp
+from torch import Tensor
+
+from .marginals import ScipyMarginal
+from .noise_rules import Quantity
+from .tensors import CPU, interpolate, to_numpy, to_tensor
+
+_SMALLEST_SQUARES = 1e-280
+
+
+class ScaleIntegral:
+    r"""Evaluates :math:`\log \int (2\pi\sigma^2)^{-n/2} e^{-Q / 2\sigma^2} p(\sigma)\, d\sigma`.
+
+    For an unknown scale the integral is tabulated in ``u = log(Q / n) / 2``, with knots that
+    crowd around the value given to :meth:`focus`.
+    """
+
+    def __init__(self, scale: Quantity, n: int) -> None:
+        self._scale, self._n = scale, n
+        self._width = 1 / math.sqrt(n)
+        self._limit = math.asinh(30 / self._width)
+        self._centre = math.inf
+        if isinstance(scale, ScipyMarginal):
+            self._prior_nodes = np.log(
+                np.maximum(scale.to_physical(np.linspace(-8, 8, 321)), 1e-140)
+            )
+            self.focus(n * math.exp(2 * self._prior_nodes[160]))
+
+    def focus(self, squares: float) -> None:
+        centre = 0.5 * math.log(max(squares, _SMALLEST_SQUARES) / self._n)
+        if isinstance(self._scale, float) or abs(centre - self._centre) < 3 * self._width:
+            return
+        self._centre = centre
+        knots = np.linspace(-self._limit, self._limit, 161)
+        u = centre + self._width * np.sinh(knots)
+        log_sigma, log_terms = self._integrand(u)
+        total = logsumexp(log_terms, axis=1)
+        ratio = np.exp(np.minimum(2 * (u[:, None] - log_sigma), 200))
+        slope = self._n * (1 - (np.exp(log_terms - total[:, None]) * ratio).sum(axis=1))
+        # The table holds the integral plus n u, which is nearly flat inside the prior.
+        spline = CubicHermiteSpline(knots, total, slope * self._width * np.cosh(knots))
+        fine = np.linspace(-self._limit, self._limit, 16_001)
+        self._table = to_tensor(spline(fine), CPU)
+
+    def _integrand(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Trapezoid terms on nodes that resolve both the likelihood and the prior."""
+        assert isinstance(self._scale, ScipyMarginal)
+        n, prior_nodes = self._n, self._prior_nodes
+        offsets = np.linspace(-min(6 * self._width, 2.5), 6 * self._width + 30 / n, 161)
+        near = np.clip(u[:, None] + offsets, prior_nodes[0], prior_nodes[-1])
+        log_sigma = np.sort(np.hstack([near, np.tile(prior_nodes, (len(u), 1))]), axis=1)
+        gaps = np.pad(np.diff(log_sigma, axis=1), ((0, 0), (1, 1)))
+        excess = log_sigma - u[:, None]
+        log_prior = np.nan_to_num(self._scale.logpdf(np.exp(log_sigma)), posinf=-1e300) + log_sigma
+        log_kernel = -n * (excess + 0.5 * np.exp(np.minimum(-2 * excess, 200)))
+        with np.errstate(divide="ignore", over="ignore"):
+            return log_sigma, log_kernel + log_prior + np.log((gaps[:, 1:] + gaps[:, :-1]) / 2)
+
+    def __call__(self, squares: Tensor) -> Tensor:
+        constant = -0.5 * self._n * math.log(2 * math.pi)
+        if isinstance(self._scale, float):
+            return constant - self._n * math.log(self._scale) - squares / (2 * self._scale**2)
+        u = squares.clamp(min=_SMALLEST_SQUARES).div_(self._n).log_().mul_(0.5)
+        position = ((u - self._centre) / self._width).asinh_()
+        table = self._table.to(squares.device)
+        return interpolate(table, position, self._limit) - self._n * u + constant
+
+    def of_array(self, squares: np.ndarray) -> np.ndarray:
+        return to_numpy(self(to_tensor(squares, CPU)))
+
+    def expected_power(self, squares: np.ndarray, power: float) -> np.ndarray:
+        """The posterior mean of ``sigma ** power`` for each sum of squares."""
+        if isinstance(self._scale, float):
+            return np.full(len(squares), self._scale**power)
+        u = 0.5 * np.log(np.maximum(squares, _SMALLEST_SQUARES) / self._n)
+        log_sigma, log_terms = self._integrand(u)
+        log_terms -= log_terms.max(axis=1, keepdims=True)
+        return np.exp(logsumexp(log_terms + power * log_sigma, axis=1) - logsumexp(log_terms, 1))

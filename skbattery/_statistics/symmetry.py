@@ -1,0 +1,72 @@
+"""Exchangeable blocks of parameters, such as the RC pairs of a circuit."""
+
+from __future__ import annotations
+
+import itertools
+import math
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+import torch
+from torch import Tensor
+
+# A group lists blocks of column indices that may be permuted as wholes.
+Group = tuple[tuple[int, ...], ...]
+
+# The samplers sum over all relabellings, so their number bounds the cost.
+MAX_ORDER = 120
+
+
+@dataclass(frozen=True)
+class Symmetry:
+    """All relabellings of the blocks within each group."""
+
+    dim: int
+    groups: tuple[Group, ...] = ()
+
+    @property
+    def order(self) -> int:
+        return math.prod(math.factorial(len(group)) for group in self.groups)
+
+    @cached_property
+    def permutations(self) -> np.ndarray:
+        """Column orders of shape (order, dim), starting with the unchanged one."""
+        orders = []
+        for choice in itertools.product(*map(itertools.permutations, self.groups)):
+            columns = np.arange(self.dim)
+            for group, shuffled in zip(self.groups, choice, strict=True):
+                columns[np.ravel(group)] = np.ravel(shuffled)
+            orders.append(columns)
+        return np.array(orders)
+
+    def fold(self, z: Tensor) -> Tensor:
+        """Relabel each point so that the first entries of a group's blocks rise."""
+        for group in self.groups:
+            columns = torch.tensor(group, device=z.device)
+            sorted_columns = columns[z[:, columns[:, 0]].argsort(dim=1, stable=True)]
+            z = z.index_copy(1, columns.flatten(), z.gather(1, sorted_columns.flatten(1)))
+        return z
+
+    def images(self, z: Tensor) -> Tensor:
+        """Every relabelling of every point, of shape (n, order, dim)."""
+        return z[:, torch.tensor(self.permutations, device=z.device)]
+
+    def shuffle(self, z: Tensor, rng: np.random.Generator) -> Tensor:
+        """Relabel the points at random, using each labelling equally often."""
+        if not self.groups:
+            return z
+        choice = rng.permutation((np.arange(len(z)) + rng.integers(self.order)) % self.order)
+        return z.gather(1, torch.tensor(self.permutations[choice], device=z.device))
+
+
+def within_limit(dim: int, groups: Sequence[Group]) -> Symmetry:
+    """Use as many of the groups' blocks as ``MAX_ORDER`` allows."""
+    kept: tuple[Group, ...] = ()
+    for group in groups:
+        while len(group) > 1 and Symmetry(dim, (*kept, group)).order > MAX_ORDER:
+            group = group[:-1]
+        if len(group) > 1:
+            kept = (*kept, group)
+    return Symmetry(dim, kept)
