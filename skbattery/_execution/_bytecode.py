@@ -18,7 +18,16 @@ _MUTATORS = {
     *("move_to_end", "pop", "popitem", "popleft", "remove", "setdefault"),
 }
 
-ANY_ITEM = ("item", ...)
+# x[...] = y, and x[:] = y as the versions of Python compile it.
+_OVERWRITES: list[list[Any]] = [
+    [..., "STORE_SUBSCR"],
+    [None, None, "BUILD_SLICE", "STORE_SUBSCR"],
+    [None, None, "STORE_SLICE"],
+    [slice(None), "STORE_SUBSCR"],
+]
+
+COMPUTED_ITEM = ("computed item", None)
+CONTENTS = ("contents", None)
 Step = tuple[str, Any]
 
 
@@ -58,39 +67,47 @@ def _argument(code: CodeType, instruction: dis.Instruction) -> Any:
 
 
 def accesses(code: CodeType) -> Iterator[Access]:
-    """Every use of a variable in the code and in the functions that it defines."""
+    """Every use of an argument, captured or global variable, in nested functions too."""
     instructions = [i for i in dis.get_instructions(code) if i.opname not in _LAYOUT]
+    # After `base = base.copy()`, the name no longer stands for what was passed in.
+    rebound = {
+        name
+        for i in instructions
+        if i.opname.startswith(("STORE_FAST", "STORE_DEREF"))
+        for name in (i.argval if isinstance(i.argval, tuple) else [i.argval])
+    } - set(code.co_freevars)
+    found = list(_own_accesses(instructions))
+    for inner in code.co_consts:
+        if isinstance(inner, CodeType):
+            found += [a for a in accesses(inner) if a.is_global or a.name in inner.co_freevars]
+    return (access for access in found if access.is_global or access.name not in rebound)
+
+
+def _own_accesses(instructions: list[dis.Instruction]) -> Iterator[Access]:
     # The target of an assignment starts where its variable does, whatever is computed between.
-    stores = {_start(i): i for i in instructions if i.opname in {*_ITEM_STORES, "STORE_ATTR"}}
+    targets = {_start(i) for i in instructions if i.opname in _ITEM_STORES} - {None}
     for at, instruction in enumerate(instructions):
-        operation, is_global = instruction.opname, instruction.opname.endswith("_GLOBAL")
-        if operation == "STORE_GLOBAL" or (
-            operation == "STORE_DEREF" and instruction.argval in code.co_freevars
-        ):
-            yield Access(instruction.argval, is_global, (), writes=True)
+        operation, name = instruction.opname, instruction.argval
+        is_global = operation.endswith("_GLOBAL")
+        if operation in ("STORE_GLOBAL", "STORE_DEREF"):
+            yield Access(name, is_global, (), writes=True)
         elif operation in ("LOAD_GLOBAL", "LOAD_DEREF") or "LOAD_FAST" in operation:
-            path = _path(instructions, at + 1)
-            name = instruction.argval
-            if isinstance(name, tuple):  # From Python 3.13, one instruction loads two variables.
-                yield Access(name[0], False, (), writes=False)
-                name = name[1]
-            store = stores.get(_start(instruction)) if _start(instruction) else None
-            if path and path[-1][0] == "store":
-                yield Access(name, is_global, (*path[:-1], path[-1][1]), writes=True)
-            elif store is not None and store.opname in _ITEM_STORES:
-                yield Access(name, is_global, (*path, ANY_ITEM), writes=True)
-            else:
-                yield Access(name, is_global, path, writes=False)
-                if path and path[-1][0] == "attr" and path[-1][1] in _MUTATORS:
-                    yield Access(name, is_global, (*path[:-1], ANY_ITEM), writes=True)
-    for constant in code.co_consts:
-        if isinstance(constant, CodeType):
-            for access in accesses(constant):
-                if access.is_global or access.name in constant.co_freevars:
-                    # A variable of this function is not the captured value of the same name.
-                    own = not access.is_global and access.name not in code.co_freevars
-                    if not (own and access.writes and not access.path):
-                        yield access
+            is_target = _start(instruction) in targets
+            if isinstance(name, tuple):  # From Python 3.13, one instruction has two variables.
+                name, is_target = name[1], False
+            path, end = _path(instructions, at + 1)
+            yield Access(name, is_global, path, writes=False)
+            ahead = instructions[end : end + 4]
+            stored = _stored_step(ahead) or (COMPUTED_ITEM if is_target else None)
+            if stored is not None:
+                yield Access(name, is_global, (*path, stored), writes=True)
+            elif path and path[-1][0] == "attr" and _mutates(path[-1][1], ahead[0]):
+                yield Access(name, is_global, (*path[:-1], CONTENTS), writes=True)
+
+
+def _mutates(method: str, first_argument: dis.Instruction) -> bool:
+    reads_option = method in ("pop", "setdefault") and first_argument.opname in _CONSTANT_LOADS
+    return method in _MUTATORS and not (reads_option and isinstance(first_argument.argval, str))
 
 
 def _start(instruction: dis.Instruction) -> tuple[int | None, int] | None:
@@ -100,25 +117,37 @@ def _start(instruction: dis.Instruction) -> tuple[int | None, int] | None:
     return where.lineno, where.col_offset
 
 
-def _path(instructions: list[dis.Instruction], at: int) -> tuple[Step, ...]:
-    """The attributes and constant keys that follow a variable. A last one may be stored to."""
+def _path(instructions: list[dis.Instruction], at: int) -> tuple[tuple[Step, ...], int]:
+    """The attributes and constant keys that are looked up from `at` on, and where they end."""
     path: list[Step] = []
-    while True:
-        ahead = instructions[at : at + 3]
-        names = [i.opname for i in ahead] + [""] * 3
-        if names[0] in _ATTRIBUTE_LOADS:
-            path.append(("attr", ahead[0].argval))
+    while at + 1 < len(instructions):
+        first, second = instructions[at : at + 2]
+        is_lookup = second.opname == "BINARY_SUBSCR" or second.argrepr == "[]"
+        if first.opname in _ATTRIBUTE_LOADS:
+            path.append(("attr", first.argval))
             at += 1
-        elif names[0] == "STORE_ATTR":
-            return (*path, ("store", ("attr", ahead[0].argval)))
-        elif names[0] == "COPY" and ahead[0].arg == 1 and names[1] == "LOAD_ATTR":  # x.a += ...
-            return (*path, ("store", ("attr", ahead[1].argval)))
-        elif names[0] not in _CONSTANT_LOADS or not isinstance(ahead[0].argval, str | int):
-            return tuple(path)
-        elif names[1] == "BINARY_SUBSCR" or (names[1] == "BINARY_OP" and ahead[1].argrepr == "[]"):
-            path.append(("item", ahead[0].argval))
+        elif _is_key(first) and is_lookup:
+            path.append(("item", first.argval))
             at += 2
-        elif names[1] == "STORE_SUBSCR" or names[1] == names[2] == "COPY":  # x[k] += ...
-            return (*path, ("store", ("item", ahead[0].argval)))
         else:
-            return tuple(path)
+            break
+    return tuple(path), at
+
+
+def _is_key(instruction: dis.Instruction) -> bool:
+    return instruction.opname in _CONSTANT_LOADS and isinstance(instruction.argval, str | int)
+
+
+def _stored_step(ahead: list[dis.Instruction]) -> Step | None:
+    """What the next instructions assign to in the value just loaded, if that is spelt out."""
+    names = [i.opname for i in ahead] + [""] * 3
+    if names[0] == "STORE_ATTR":
+        return "attr", ahead[0].argval
+    if names[:2] == ["COPY", "LOAD_ATTR"]:  # x.a += ...
+        return "attr", ahead[1].argval
+    if names[0] not in _CONSTANT_LOADS:
+        return None
+    if _is_key(ahead[0]) and (names[1] == "STORE_SUBSCR" or names[1:3] == ["COPY", "COPY"]):
+        return "item", ahead[0].argval
+    operands = [i.argval if i.opname in _CONSTANT_LOADS else i.opname for i in ahead]
+    return CONTENTS if any(operands[: len(form)] == form for form in _OVERWRITES) else None

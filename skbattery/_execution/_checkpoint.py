@@ -221,8 +221,9 @@ class Checkpoint:
         except OSError as error:
             raise OSError(
                 error.errno,
-                f"Cannot write the checkpoint {self.path}: {error.strerror}. The simulations "
-                "stored so far are safe: make room or move the file, and fit again to continue",
+                f"Cannot write the checkpoint {self.path}: {error.strerror or error}. The "
+                "simulations stored so far are safe: make room or move the file, and fit again "
+                "to continue",
             ) from error
         self._end += len(data)
 

@@ -8,6 +8,7 @@ thread so far would be passed over for the calling process.
 import asyncio
 import contextlib
 import queue
+import time
 import uuid
 from collections.abc import Callable
 from typing import Any
@@ -18,7 +19,7 @@ from ._child import Outcome, Shape, failure
 from ._pool import PoolClosed, WorkerPool
 
 # Dask itself moves a task several times before it gives up on it once.
-_MAX_SUBMISSIONS = 3
+_MAX_SUBMISSIONS = 5
 
 
 class _PoolPlugin(WorkerPlugin):
@@ -50,25 +51,24 @@ class _ClientWatch(SchedulerPlugin):
             await scheduler.unregister_worker_plugin(None, self.name)
 
 
-def _simulate(name: str, items: tuple[tuple[str, float], ...]) -> Outcome | None:
-    """The outcome, or None if this Dask worker is shutting down."""
-    plugin = get_worker().plugins.get(name)
-    try:
-        return None if plugin is None else plugin.pool.evaluate(dict(items))
-    except PoolClosed:
-        return None
-    except KeyboardInterrupt:  # It would end the Dask worker.
-        return failure("error", "KeyboardInterrupt")
-
-
 class _Task:
     """Opaque to Dask, which would search plain arguments for the names of other tasks."""
 
     def __init__(self, name: str, params: dict[str, float]) -> None:
-        self.name, self.items = name, tuple(params.items())
+        self.name, self.params = name, params
 
     def __call__(self) -> Outcome | None:
-        return _simulate(self.name, self.items)
+        """The outcome, or None if this Dask worker is shutting down."""
+        plugin = get_worker().plugins.get(self.name)
+        try:
+            if plugin is not None:
+                return plugin.pool.evaluate(self.params)
+        except PoolClosed:
+            pass
+        except KeyboardInterrupt:  # It would end the Dask worker.
+            return failure("error", "KeyboardInterrupt")
+        time.sleep(1)  # Lets the worker leave, so that the next attempt goes to another.
+        return None
 
 
 class DaskExecutor:
@@ -79,9 +79,13 @@ class DaskExecutor:
         self._options = {**backend.submit_kwargs, "pure": False}
         self._name = f"skbattery-{uuid.uuid4().hex}"
         backend.effective_n_jobs(-1)  # Waits for a first worker, as long as joblib was told to.
+        plugin = _PoolPlugin(payload, shape, timeout)
         try:
             self._client.register_plugin(_ClientWatch(self._name, self._client.id), name=self._name)
-            self._client.register_plugin(_PoolPlugin(payload, shape, timeout), name=self._name)
+            try:
+                self._client.register_plugin(plugin, name=self._name)
+            except OSError:  # A worker was lost just now.
+                self._client.register_plugin(plugin, name=self._name)
         except BaseException:
             self.close()
             raise

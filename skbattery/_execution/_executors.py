@@ -56,7 +56,7 @@ def make_executor(
     try:
         payload = cloudpickle.dumps(function)
     except Exception as error:
-        if backend.__class__ is ThreadingBackend and not nested and timeout is None:
+        if type(backend) is ThreadingBackend and not nested and timeout is None:
             return _Local(in_process, n_workers)
         raise TypeError(
             f"The simulator cannot be sent to a worker process ({error}). Let it open files, "

@@ -1,13 +1,11 @@
 """Digests that recognise the same data, prior or simulator in another process."""
 
 import collections
-import contextlib
 import enum
 import functools
 import hashlib
-import inspect
+import numbers
 import os
-import sys
 import types
 from collections.abc import Iterable
 from pathlib import PurePath
@@ -16,10 +14,13 @@ from typing import Any
 import numpy as np
 
 from . import _bytecode, _known_types
-from ._bytecode import ANY_ITEM, Step
+from ._bytecode import COMPUTED_ITEM, CONTENTS, Step
+from ._origin import is_library, is_library_function, library_name
+from ._writes import MISSING, Writes, cell_contents, follow
 
-_MISSING = object()
-_SCRATCH_TYPES = (list, dict, set, collections.deque, bytearray, np.ndarray)
+_SCRATCH_TYPES = (list, set, collections.deque, bytearray, np.ndarray)
+_SETTING_TYPES = (numbers.Number, str)
+_HEAP_TYPE = 1 << 9  # The flag of classes that are not written in C.
 _METHOD_TYPES = (types.FunctionType, staticmethod, classmethod, property, functools.cached_property)
 
 
@@ -48,9 +49,9 @@ def fingerprint(obj: Any) -> str:
     (True, False)
     """
     # One function may write what another reads, so a first pass finds all that is written.
-    first = _Digester({})
-    digest = first.digest(obj)
-    return (_Digester(first.written).digest(obj) if first.written else digest).hex()
+    writes = Writes()
+    digest = _Digester(writes).digest(obj)
+    return (_Digester(writes).digest(obj) if writes else digest).hex()
 
 
 def _hash(tag: str, *parts: bytes | memoryview) -> bytes:
@@ -61,57 +62,11 @@ def _hash(tag: str, *parts: bytes | memoryview) -> bytes:
     return state.digest()
 
 
-def _is_library(module_name: Any) -> bool:
-    module = sys.modules.get(module_name)
-    if module is None or module_name == "__main__":
-        return False
-    package = module_name.partition(".")[0]
-    if package in ("skbattery", "pybamm"):
-        return True
-    file = getattr(module, "__file__", None)
-    if file is None:
-        return package in sys.stdlib_module_names or package in sys.builtin_module_names
-    path = PurePath(file)
-    installed = not {"site-packages", "dist-packages"}.isdisjoint(path.parts)
-    standard = package in sys.stdlib_module_names and path.is_relative_to(sys.base_prefix)
-    return installed or standard
-
-
-def _library_name(definition: Any) -> str:
-    """Without the private modules between, which move from release to release."""
-    package = str(getattr(definition, "__module__", "")).partition(".")[0]
-    public = [p for p in str(definition.__module__).split(".")[1:] if not p.startswith("_")]
-    return ".".join([package, *public, definition.__qualname__])
-
-
-def _cell_contents(cell: types.CellType) -> Any:
-    try:
-        return cell.cell_contents
-    except ValueError:
-        return _MISSING
-
-
-def _follow(value: Any, step: Step) -> Any:
-    """An attribute or item, without running any of the value's code."""
-    kind, key = step
-    if kind == "attr":
-        found = inspect.getattr_static(value, key, _MISSING)
-        if isinstance(found, types.MemberDescriptorType) and not isinstance(value, type):
-            return getattr(value, key, _MISSING)
-        return found
-    if isinstance(value, dict):
-        return dict.get(value, key, _MISSING)
-    if isinstance(value, list | tuple) and isinstance(key, int) and -len(value) <= key < len(value):
-        return value[key]
-    return _MISSING
-
-
 class _Digester:
-    def __init__(self, written: dict[int, tuple[Any, set[Step]]]) -> None:
-        # Both tables hold on to their objects, so that no id is used twice.
-        self.written = written
+    def __init__(self, writes: Writes) -> None:
+        self._writes = writes
+        # Holds on to the objects, so that no id is used twice.
         self._digests: dict[int, tuple[Any, bytes]] = {}
-        self._traced: set[tuple[int, ...]] = set()
 
     def digest(self, value: Any) -> bytes:
         if isinstance(value, np.generic) and value.dtype.kind in "biufcSU":
@@ -130,8 +85,8 @@ class _Digester:
 
     def _describe(self, value: Any) -> tuple[str, Iterable[Any]]:
         """A tag for the kind of value, and the parts that define it."""
-        skipped = self._skipped(value)
-        if ANY_ITEM in skipped or value is _MISSING:
+        skipped = self._writes.of(value)
+        if value is MISSING or (CONTENTS in skipped and isinstance(value, _SCRATCH_TYPES)):
             return "left out", ()
         if isinstance(value, np.ndarray):
             return "array", self._array(value, skipped)
@@ -143,7 +98,7 @@ class _Digester:
             )
             return "sequence", list(kept)
         if isinstance(value, dict) and type(value).__module__ in ("builtins", "collections"):
-            return "dict", [item for item in value.items() if ("item", item[0]) not in skipped]
+            return "dict", self._items(value, value.items())
         if isinstance(value, set | frozenset):
             return "set", sorted(self.digest(member) for member in value)
         if isinstance(value, types.ModuleType):
@@ -157,10 +112,10 @@ class _Digester:
         if isinstance(value, types.FunctionType):
             return "function", self._function(value)
         if isinstance(value, functools.partial):
-            self._trace(value.func, value.args, value.keywords)
+            self._writes.trace(value.func, value.args, value.keywords)
             return "partial", [value.func, value.args, sorted(value.keywords.items())]
         if isinstance(value, types.MethodType):
-            self._trace(value)
+            self._writes.trace(value)
             return "method", [value.__func__, value.__self__]
         if isinstance(value, staticmethod | classmethod):
             return "static", [value.__func__]
@@ -170,7 +125,7 @@ class _Digester:
             return "enum", [type(value).__name__, value.name, value.value]
         if isinstance(value, PurePath):
             return "path", [os.fspath(value)]
-        if _known_types.is_bookkeeping(value) and _is_library(type(value).__module__):
+        if _known_types.is_bookkeeping(value) and is_library(type(value).__module__):
             return "left out", ()
         return "object", self._object(value)
 
@@ -188,12 +143,12 @@ class _Digester:
         return [array.shape, dtype, _hash("values", flat.view(np.uint8).data)]
 
     def _class(self, cls: type) -> list[Any]:
-        if _is_library(cls.__module__) or not cls.__flags__ & (1 << 9):  # Defined in C.
-            return [_library_name(cls)]
+        if is_library(cls.__module__) or not cls.__flags__ & _HEAP_TYPE:
+            return [library_name(cls)]
         members = [
             (name, member)
             for name, member in sorted(vars(cls).items(), key=lambda item: item[0])
-            if ("attr", name) not in self._skipped(cls)
+            if ("attr", name) not in self._writes.of(cls)
             and not name.startswith(("_abc_", "_sklearn_"))
             and (not name.startswith("__") or isinstance(member, _METHOD_TYPES))
             and not isinstance(member, types.MemberDescriptorType)
@@ -203,33 +158,29 @@ class _Digester:
 
     def _function(self, function: types.FunctionType) -> list[Any]:
         code, scope = function.__code__, function.__globals__
-        library = _is_library(scope.get("__name__"))
-        if library and "<" not in function.__qualname__ and not hasattr(function, "__wrapped__"):
-            return [_library_name(function)]
-        if library and _is_library(function.__module__) and "<" not in function.__qualname__:
-            return [_library_name(function)]
-
-        self._trace(function)
+        if is_library_function(function):
+            return [library_name(function)]
+        self._writes.trace(function)
         cells = [
-            _MISSING if self._skipped(cell) else _cell_contents(cell)
+            MISSING if self._writes.of(cell) else cell_contents(cell)
             for cell in function.__closure__ or ()
         ]
         captured = dict(zip(code.co_freevars, cells, strict=True))
         used: dict[str, Any] = {}
-        for access in () if library else _bytecode.accesses(code):
-            if access.is_global and ("item", access.name) not in self._skipped(scope):
-                value = scope.get(access.name, _MISSING)
+        for access in () if is_library(scope.get("__name__")) else _bytecode.accesses(code):
+            if access.is_global and ("item", access.name) not in self._writes.of(scope):
+                value = scope.get(access.name, MISSING)
                 if access.name not in ("__file__", "__name__"):
                     used[access.name] = value
             else:
-                value = _MISSING if access.is_global else captured.get(access.name, _MISSING)
+                value = MISSING if access.is_global else captured.get(access.name, MISSING)
             name = access.name
             for step in access.path:  # Into the user's own modules.
-                if not isinstance(value, types.ModuleType) or _is_library(value.__name__):
+                if not isinstance(value, types.ModuleType) or is_library(value.__name__):
                     break
-                hidden = step in self._skipped(value)
-                hidden = hidden or ("item", step[1]) in self._skipped(vars(value))
-                name, value = f"{name}.{step[1]}", _MISSING if hidden else _follow(value, step)
+                hidden = step in self._writes.of(value)
+                hidden = hidden or ("item", step[1]) in self._writes.of(vars(value))
+                name, value = f"{name}.{step[1]}", MISSING if hidden else follow(value, step)
                 used[name] = value
         defaults = [function.__defaults__, function.__kwdefaults__]
         return [code, defaults, cells, used, self._attributes(function, vars(function))]
@@ -237,10 +188,13 @@ class _Digester:
     def _object(self, value: Any) -> list[Any]:
         cls = type(value)
         if callable(value):
-            self._trace(value)
+            self._writes.trace(value)
         contents = _known_types.essence(value)
         if contents is not None:
-            return [cls, contents]
+            return [
+                cls,
+                self._items(value, contents.items()) if type(contents) is dict else contents,
+            ]
         if hasattr(cls, "get_params"):
             try:
                 params = value.get_params(deep=False)
@@ -258,78 +212,23 @@ class _Digester:
         _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
         states = state if type(state) is tuple else (state,)  # With slots, there are two.
         states = tuple(self._attributes(value, s) if type(s) is dict else s for s in states)
-        contents = [list(items or ()), [p for p in pairs or () if self._keeps_item(value, p[0])]]
-        return [
-            cls,
-            arguments,
-            [s for s in states if s is not None and s is not _MISSING],
-            contents,
-        ]
+        present = [s for s in states if s is not None and s is not MISSING]
+        return [cls, arguments, present, list(items or ()), self._items(value, pairs or ())]
 
-    def _keeps_item(self, owner: Any, key: Any) -> bool:
-        return ("item", key) not in self._skipped(owner)
+    def _items(self, owner: Any, pairs: Iterable[tuple[Any, Any]]) -> list[tuple[Any, Any]]:
+        skipped = self._writes.of(owner)
+        kept = [(key, item) for key, item in pairs if ("item", key) not in skipped]
+        if isinstance(owner, dict) and not skipped.isdisjoint([COMPUTED_ITEM, CONTENTS]):
+            # A cache, or settings that the parameters are written into. Named numbers and
+            # words look like the latter, and a refusal is better than a wrong match.
+            return [(k, v) for k, v in kept if isinstance(k, str) and isinstance(v, _SETTING_TYPES)]
+        return kept
 
     def _attributes(self, owner: Any, state: dict[Any, Any]) -> Any:
         kept = [
             (name, member)
             for name, member in sorted(state.items(), key=lambda item: str(item[0]))
-            if ("attr", name) not in self._skipped(owner)
+            if ("attr", name) not in self._writes.of(owner)
             and not isinstance(getattr(type(owner), str(name), None), functools.cached_property)
         ]
-        return kept or _MISSING
-
-    def _skipped(self, owner: Any) -> set[Step]:
-        return self.written[id(owner)][1] if id(owner) in self.written else set()
-
-    def _skip(self, owner: Any, step: Step) -> None:
-        if step != ANY_ITEM or isinstance(owner, _SCRATCH_TYPES):
-            self.written.setdefault(id(owner), (owner, set()))[1].add(step)
-
-    def _trace(self, callee: Any, args: tuple = (), keywords: dict[str, Any] | None = None) -> None:
-        """Note what a call writes to, given those of its arguments that are known."""
-        if isinstance(callee, types.MethodType):
-            callee, args = callee.__func__, (callee.__self__, *args)
-        elif not isinstance(callee, types.FunctionType):
-            callee, args = inspect.getattr_static(type(callee), "__call__", None), (callee, *args)
-        if not isinstance(callee, types.FunctionType):
-            return
-        key = (id(callee), *map(id, args), *map(id, (keywords or {}).values()))
-        if key in self._traced or _is_library(callee.__globals__.get("__name__")):
-            return
-        self._traced.add(key)
-
-        code = callee.__code__
-        names = code.co_varnames[: code.co_argcount]
-        cells = dict(zip(code.co_freevars, callee.__closure__ or (), strict=True))
-        known = {
-            **{name: _cell_contents(cell) for name, cell in cells.items()},
-            **dict(zip(names[::-1], (callee.__defaults__ or ())[::-1], strict=False)),
-            **(callee.__kwdefaults__ or {}),
-            **dict(zip(names, args, strict=False)),
-            **(keywords or {}),
-        }
-        for access in _bytecode.accesses(code):
-            scope = callee.__globals__ if access.is_global else known
-            if access.path:
-                self._trace_path(scope.get(access.name, _MISSING), access)
-            elif access.writes and access.is_global:
-                self._skip(scope, ("item", access.name))
-            elif access.writes and access.name in cells:
-                self._skip(cells[access.name], ("attr", "cell_contents"))
-
-    def _trace_path(self, value: Any, access: _bytecode.Access) -> None:
-        for at, step in enumerate(access.path, start=1):
-            if value is _MISSING:
-                return
-            if access.writes and at == len(access.path):
-                self._skip(value, step)
-                return
-            owner, value = value, _follow(value, step)
-            if step[0] == "attr" and not isinstance(owner, type | types.ModuleType):
-                with contextlib.suppress(AttributeError):
-                    value = value.fget if isinstance(value, property) else value
-                if isinstance(value, types.FunctionType) and hasattr(type(owner), step[1]):
-                    for cls in type(owner).__mro__:  # The method may call those it overrides.
-                        if step[1] in vars(cls):
-                            self._trace(vars(cls)[step[1]], (owner,))
-                    self._trace(value, (owner,))
+        return kept or MISSING

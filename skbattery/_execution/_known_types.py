@@ -13,6 +13,10 @@ _STATEFUL_MODULES = {
     *("_io", "_queue", "_random", "_thread", "itertools", "logging", "multiprocessing"),
     *("queue", "random", "tempfile", "threading", "tqdm"),
 }
+_SYMBOL_CACHES = (
+    *("_cached", "_saved", "_id", "_print_name", "_raw_print_name", "_entries_string"),
+    *("_mesh", "_secondary_mesh", "_tertiary_mesh", "_full_mesh"),
+)
 
 
 def is_bookkeeping(value: Any) -> bool:
@@ -76,10 +80,21 @@ def _torch(value: Any) -> Any:
 
 def _pybamm(value: Any) -> Any:
     if _is(value, "pybamm", "Symbol"):
-        own = _attributes(value, "name", "domains", "children")
-        if _is(value, "pybamm", "Scalar"):
-            return [value.value]
-        return own
+        state = value.__getstate__()
+        return {k: state[k] for k in sorted(state) if not k.startswith(_SYMBOL_CACHES)}
     if _is(value, "pybamm", "ParameterValues"):
-        return sorted(value.items())
+        return dict(sorted(value.items()))
+    if _is(value, "pybamm", "BaseModel"):
+        equations = _attributes(value, "rhs", "algebraic", "initial_conditions", "events")
+        outputs = _attributes(value, "boundary_conditions", "options")
+        return equations, outputs, sorted(dict.items(value.variables), key=lambda item: item[0])
+    if _is(value, "pybamm", "BatteryModelOptions"):
+        return sorted(dict.items(value))
+    if _is(value, "pybamm", "Simulation", "EISSimulation"):
+        problem = _attributes(value, "_unprocessed_model", "_unprocessed_parameter_values")
+        return problem, _attributes(value, "experiment", "var_pts", "submesh_types", "solver")
+    if _is(value, "pybamm", "BaseSolver"):
+        return _attributes(value, "rtol", "atol", "mode", "dt_max", "_options")
+    if _is(value, "pybamm", "Experiment"):
+        return _attributes(value, "steps", "cycle_lengths", "termination", "initial_start_time")
     return None
