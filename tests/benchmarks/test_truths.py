@@ -1,0 +1,65 @@
+import dataclasses
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy import integrate, stats
+
+from benchmarks import problems, truths
+
+QUICK = truths.Effort(starts=20, walkers=32, steps=150, components=1, draws=10_000)
+
+
+def linear_closed_form(problem):
+    """The log-evidence and the marginal posteriors under standard normal priors."""
+    design = np.vander(problem.X[:, 0], 4, increasing=True)
+    marginal = design @ design.T + problem.noise**2 * np.eye(len(design))
+    covariance = np.linalg.inv(np.eye(4) + design.T @ design / problem.noise**2)
+    mean = covariance @ design.T @ problem.y / problem.noise**2
+    marginals = stats.norm(mean[:, None], np.sqrt(np.diag(covariance))[:, None])
+    return stats.multivariate_normal(cov=marginal).logpdf(problem.y), marginals
+
+
+@pytest.mark.parametrize("source", ["stored", "vectorized", "one by one"])
+def test_linear_truth_equals_the_closed_form(source):
+    problem = problems.load("linear")
+    truth = problem.truth
+    if source != "stored":
+        blind = dataclasses.replace(problem, truth=None, vectorized=source == "vectorized")
+        truth = truths.establish(blind, QUICK)
+    log_evidence, marginals = linear_closed_form(problem)
+    assert truth.log_evidence_std < 0.02
+    assert truth.log_evidence == pytest.approx(log_evidence, abs=4 * truth.log_evidence_std)
+    levels = marginals.cdf(list(truth.quantiles.values()))
+    assert_allclose(levels, np.tile(truth.levels, (4, 1)), atol=0.02)
+
+
+def test_unequal_modes_are_summed_as_by_quadrature():
+    prior = stats.norm(0.3, 1)
+    problem = dataclasses.replace(
+        problems.load("linear"),
+        simulator=lambda X, params: params["a"] ** 2 * X[:, 0],
+        prior={"a": prior, "unused": stats.uniform(0, 1)},
+        X=np.ones((1, 1)),
+        y=np.ones(1),
+        noise=0.05,
+    )
+    masses = [
+        integrate.quad(lambda a: prior.pdf(a) * stats.norm.pdf(1, a**2, 0.05), *ends)[0]
+        for ends in [(0.5, 1.5), (-1.5, -0.5)]
+    ]
+    truth = truths.establish(problem, QUICK)
+    assert truth.log_evidence == pytest.approx(np.log(sum(masses)), abs=4 * truth.log_evidence_std)
+    assert_allclose(truth.mode_shares, np.divide(masses, sum(masses)), atol=0.02)
+
+
+@pytest.mark.parametrize("name", ["knee1", "rc1", "rc2", "rc2_uneven", "zarc2", "ica15"])
+def test_stored_truth_belongs_to_the_problem_as_loaded(name):
+    try:
+        problem = problems.load(name)
+    except problems.MissingMeasurements as error:
+        pytest.skip(str(error))
+    truth = truths.establish(problem, QUICK, seed=1)
+    std = np.hypot(truth.log_evidence_std, problem.truth.log_evidence_std)
+    assert std < 0.05
+    assert truth.log_evidence == pytest.approx(problem.truth.log_evidence, abs=4 * std)
