@@ -3,6 +3,7 @@
 import collections
 import contextlib
 import functools
+import io
 import multiprocessing
 import pickle
 import sys
@@ -54,7 +55,7 @@ def make_executor(
     # The outer loop has taken the cores. One worker still keeps crashes from the fit.
     n_workers = 1 if nested else n_jobs if n_jobs > 0 else max(joblib.cpu_count() + 1 + n_jobs, 1)
     try:
-        payload = cloudpickle.dumps(function)
+        payload = _dumps(function)
     except Exception as error:
         if type(backend) is ThreadingBackend and not nested and timeout is None:
             return _Local(in_process, n_workers)
@@ -75,6 +76,20 @@ def make_executor(
     threads = chosen_threads or (1 if nested else max(joblib.cpu_count() // n_workers, 1))
     pool = WorkerPool(payload, shape, timeout, threads, override_threads=bool(chosen_threads))
     return _Local(pool.evaluate, n_workers, pool.close)
+
+
+class _Pickler(cloudpickle.Pickler):
+    def reducer_override(self, obj: Any) -> Any:
+        # The usual way to build on the first call; in Python 3.11 it holds a lock.
+        if type(obj) is functools.cached_property:
+            return functools.cached_property, (obj.func,), {"attrname": obj.attrname}
+        return super().reducer_override(obj)
+
+
+def _dumps(function: Function) -> bytes:
+    buffer = io.BytesIO()
+    _Pickler(buffer).dump(function)
+    return buffer.getvalue()
 
 
 def _is_nested(backend: Any) -> bool:

@@ -7,7 +7,7 @@ import hashlib
 import numbers
 import os
 import types
-from collections.abc import Iterable
+from collections.abc import Collection, Iterable, Iterator, Mapping
 from pathlib import PurePath
 from typing import Any
 
@@ -62,26 +62,46 @@ def _hash(tag: str, *parts: bytes | memoryview) -> bytes:
     return state.digest()
 
 
+def _plain_digest(value: Any) -> bytes | None:
+    """For numbers and texts, whose digest does not depend on how an equal value is typed."""
+    if isinstance(value, np.generic) and value.dtype.kind in "biufcSU":
+        value = float(value) if isinstance(value, np.floating) else value.item()
+    if type(value) is float and value.is_integer():
+        value = int(value)
+    if type(value) is int:
+        return _hash("int", hex(value).encode())
+    if value is None or value is ... or type(value) in (bool, float, complex, str, bytes):
+        return _hash("plain", ascii(value).encode())
+    return None
+
+
 class _Digester:
     def __init__(self, writes: Writes) -> None:
         self._writes = writes
         # Holds on to the objects, so that no id is used twice.
         self._digests: dict[int, tuple[Any, bytes]] = {}
 
-    def digest(self, value: Any) -> bytes:
-        if isinstance(value, np.generic) and value.dtype.kind in "biufcSU":
-            value = float(value) if value.dtype.kind == "f" else value.item()
-        if type(value) is float and value.is_integer():
-            value = int(value)
-        if type(value) is int:
-            return _hash("int", hex(value).encode())
-        if value is None or value is ... or type(value) in (bool, float, complex, str, bytes):
-            return _hash("plain", ascii(value).encode())
-        if id(value) not in self._digests:
-            self._digests[id(value)] = value, _hash("cycle")
-            tag, parts = self._describe(value)
-            self._digests[id(value)] = value, _hash(tag, *[self.digest(part) for part in parts])
-        return self._digests[id(value)][1]
+    def digest(self, root: Any) -> bytes:
+        # With its own stack, as a model's expression trees nest deeper than Python's calls may.
+        result: list[bytes] = []
+        stack: list[tuple[Any, str, Iterator[Any], list[bytes]]] = []
+        stack.append((None, "", iter([root]), result))
+        while not result:
+            value, tag, parts, digests = stack[-1]
+            for part in parts:
+                known = _plain_digest(part) or self._digests.get(id(part), (None, None))[1]
+                if known is None:
+                    self._digests[id(part)] = part, _hash("cycle")
+                    part_tag, contents = self._describe(part)
+                    stack.append((part, part_tag, iter(contents), []))
+                    break
+                digests.append(known)
+            else:
+                if digests is not result:
+                    stack.pop()
+                    self._digests[id(value)] = value, _hash(tag, *digests)
+                    stack[-1][3].append(self._digests[id(value)][1])
+        return result[0]
 
     def _describe(self, value: Any) -> tuple[str, Iterable[Any]]:
         """A tag for the kind of value, and the parts that define it."""
@@ -201,11 +221,13 @@ class _Digester:
             except TypeError:
                 params = value.get_params()
             return [cls, self._attributes(value, params)]
-        if hasattr(cls, "cache_info") and hasattr(value, "__wrapped__"):
-            return [value.__wrapped__]
+        if callable(value) and is_library(cls.__module__) and "__wrapped__" in dir(value):
+            return [cls, value.__wrapped__]  # A caching or compiling decorator.
         try:
             reduced = value.__reduce_ex__(4)
         except Exception:
+            if isinstance(value, Collection):
+                return [cls, list(value.items() if isinstance(value, Mapping) else value)]
             return [cls, self._attributes(value, getattr(value, "__dict__", {}))]
         if isinstance(reduced, str):
             return [cls, reduced]

@@ -31,7 +31,7 @@ def is_bookkeeping(value: Any) -> bool:
 
 def essence(value: Any) -> Any:
     """The contents that define the value, or None if its type is not known here."""
-    for describe in (_scipy, _pandas, _torch, _pybamm):
+    for describe in (_numpy, _scipy, _pandas, _torch, _pybamm):
         contents = describe(value)
         if contents is not None:
             return contents
@@ -45,6 +45,12 @@ def _is(value: Any, module: str, *names: str) -> bool:
 
 def _attributes(value: Any, *names: str) -> dict[str, Any]:
     return {name: getattr(value, name, None) for name in names}
+
+
+def _numpy(value: Any) -> Any:
+    if isinstance(value, np.vectorize):
+        return _attributes(value, "pyfunc", "otypes", "excluded", "signature")
+    return None
 
 
 def _scipy(value: Any) -> Any:
@@ -92,7 +98,11 @@ def _pybamm(value: Any) -> Any:
         return sorted(dict.items(value))
     if _is(value, "pybamm", "Simulation", "EISSimulation"):
         problem = _attributes(value, "_unprocessed_model", "_unprocessed_parameter_values")
-        return problem, _attributes(value, "experiment", "var_pts", "submesh_types", "solver")
+        meshes = [  # Building wraps each class of mesh in a generator.
+            (domain, getattr(mesh, "submesh_type", mesh), getattr(mesh, "submesh_params", 0) or 0)
+            for domain, mesh in value.submesh_types.items()
+        ]
+        return problem, meshes, _attributes(value, "experiment", "var_pts", "solver")
     if _is(value, "pybamm", "BaseSolver"):
         return _attributes(value, "rtol", "atol", "mode", "dt_max", "_options")
     if _is(value, "pybamm", "Experiment"):

@@ -1,4 +1,5 @@
 import fractions
+import functools
 import os
 import signal
 import subprocess
@@ -182,11 +183,13 @@ def test_workers_persist_and_load_the_simulator_once(tmp_path, running):
     meet = meeting(tmp_path, 2)
 
     class Counting:
-        calls = 0
+        @functools.cached_property
+        def calls(self):
+            return []
 
         def __call__(self, params):
-            self.calls += 1
-            return meet(params), self.calls
+            self.calls.append(params)
+            return meet(params), len(self.calls)
 
     with joblib.parallel_config(n_jobs=2), Runner(Counting(), ["a"], (2,)) as runner:
         runs = [run for _ in range(3) for run in runner.run(np.zeros((4, 1)), range(4))]
