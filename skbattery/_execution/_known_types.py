@@ -64,6 +64,11 @@ def _scipy(value: Any) -> Any:
         names = [*(value.dist.shapes or "").replace(",", " ").split(), "loc", "scale"]
         arguments = {"loc": 0, "scale": 1, **dict(zip(names, value.args, strict=False))}
         return value.dist, sorted({**arguments, **value.kwds}.items())
+    if _is(value, "scipy.stats._probability_distribution", "_ProbabilityDistribution"):
+        # The newer kind, such as stats.Normal. Classes from make_distribution share one name.
+        parts = _attributes(value, "_dist", "_g", "_components", "_weights")
+        density = getattr(type(value), "_pdf_formula", None)
+        return sorted(getattr(value, "_original_parameters", {}).items()), parts, density
     return None
 
 

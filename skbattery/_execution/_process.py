@@ -22,7 +22,7 @@ if sys.platform == "win32":
             limits[4] = 0x2000
             if not self._kernel.SetInformationJobObject(self._job, 9, limits, 144):
                 raise ctypes.WinError(ctypes.get_last_error())
-            self.popen_options = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
+            self.popen_options: dict = {"creationflags": subprocess.CREATE_NEW_PROCESS_GROUP}
 
         def adopt(self, process: subprocess.Popen) -> None:
             handle = ctypes.c_void_p(int(vars(process)["_handle"]))

@@ -92,6 +92,30 @@ def test_spelling_and_memory_layout_do_not_count():
         assert fingerprint(one) == fingerprint(other)
 
 
+@pytest.mark.skipif(not hasattr(stats, "Mixture"), reason="needs SciPy 1.15")
+def test_scipys_newer_distributions_count_without_their_caches():
+    def distributions():
+        families = [
+            lambda k: stats.Normal(mu=0, sigma=k),
+            lambda k: stats.truncate(stats.Normal(), 0, k),
+            lambda k: stats.exp(stats.Uniform(a=1, b=k)),
+            lambda k: stats.log(stats.Uniform(a=1, b=k)),
+            lambda k: k * stats.Normal() + 1,
+            lambda k: stats.make_distribution(stats.gamma)(a=k),
+            lambda k: stats.make_distribution(stats.invgamma)(a=k),
+            lambda k: stats.Mixture([stats.Normal()] * 2, weights=[1 / k, 1 - 1 / k]),
+        ]
+        return [family(k) for family in families for k in (2, 3)]
+
+    used = distributions()
+    for distribution in used:
+        distribution.icdf(0.3)
+        distribution.mean()
+    digests = list(map(fingerprint, distributions()))
+    assert list(map(fingerprint, used)) == digests
+    assert len(set(digests)) == len(digests)
+
+
 def test_names_comments_and_line_numbers_do_not_count():
     short = defined("def simulator(x):\n  return np.sum(x, axis=0) if x else 1")
     long = defined(
