@@ -11,5 +11,5 @@ class FailedSimulationWarning(UserWarning):
     """Simulations failed where they affect the result."""
 
 
-class SimulationError(RuntimeError):
+class SimulationError(ValueError, RuntimeError):
     """No simulation gave a usable output."""

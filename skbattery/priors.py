@@ -105,7 +105,9 @@ def correlated_normal(
         _require_positive(name, median[name])
     independent = as_prior(
         {
-            name: stats.lognorm(width, scale=centre) if name in logged else stats.norm(centre, width)
+            name: stats.lognorm(width, scale=centre)
+            if name in logged
+            else stats.norm(centre, width)
             for (name, centre), width in zip(median.items(), deviations, strict=True)
         }
     )

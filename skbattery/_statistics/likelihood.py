@@ -15,7 +15,7 @@ from .marginals import ScipyMarginal, normal_logpdf
 from .mixture import log_sum
 from .noise_rules import Key, Series
 from .scale_integral import ScaleIntegral
-from .tensors import to_tensor
+from .tensors import to_numpy, to_tensor
 
 
 class _SeriesLikelihood:
@@ -128,7 +128,9 @@ class ResidualLikelihood:
             grams, offsets = (to_tensor(np.array(a), device) for a in zip(*nodes, strict=True))
             forms.append((part.integral, grams, offsets))
         rows, columns = torch.triu_indices(len(basis), len(basis), device=device)
-        packed = [(grams[:, rows, columns] * (2 - (rows == columns).long())).T for _, grams, _ in forms]
+        packed = [
+            (grams[:, rows, columns] * (2 - (rows == columns).long())).T for _, grams, _ in forms
+        ]
 
         def log_likelihood(coefficients: Tensor) -> Tensor:
             total = torch.zeros_like(coefficients[:, 0])
@@ -146,3 +148,33 @@ class ResidualLikelihood:
     def estimates(self, residuals: np.ndarray, weights: np.ndarray) -> dict[Key, dict[str, float]]:
         """Posterior estimates of each series' noise, averaged over weighted residuals."""
         return {p.series.key: p.estimates(p.select(residuals), weights) for p in self._parts}
+
+
+class CustomLikelihood(ResidualLikelihood):
+    """A user's ``function(simulated, observed)``. Normal noise still scales the residuals."""
+
+    def __init__(
+        self,
+        series: Sequence[Series],
+        function: Callable[[np.ndarray, np.ndarray], float],
+        observed: np.ndarray,
+    ) -> None:
+        super().__init__(series)
+        self._function, self._observed = function, observed.copy()
+        self._observed.flags.writeable = False
+
+    def __call__(self, residuals: np.ndarray) -> np.ndarray:
+        observed = self._observed
+        values = np.array(
+            [self._function(observed + r.reshape(observed.shape), observed) for r in residuals]
+        )
+        if values.ndim != 1 or np.isnan(values).any() or (values == np.inf).any():
+            raise ValueError("log_likelihood must return one number, finite or minus infinity.")
+        return np.maximum(values, -1e200)
+
+    def project(self, basis: np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
+        def log_likelihood(coefficients: Tensor) -> Tensor:
+            chunks = coefficients.split(max(1, 1_000_000 // basis.shape[1]))
+            return to_tensor(np.concatenate([self(to_numpy(c) @ basis) for c in chunks]), device)
+
+        return log_likelihood

@@ -92,16 +92,6 @@ class Mixture:
     def log_density(self, x: Tensor) -> Tensor:
         return log_sum(self.log_joint(x))
 
-    def linked_groups(self) -> np.ndarray:
-        """Label the components so that chains of overlapping ones share a label."""
-        from scipy.sparse.csgraph import connected_components
-
-        covariances = self.covariances
-        gaps = (self.means[:, None] - self.means[None])[..., None]
-        separation = gaps.mT @ torch.linalg.solve(covariances[:, None] + covariances[None], gaps)
-        # Two equal components further apart than 4.5 deviations leave a deep valley.
-        return connected_components(to_numpy(separation[..., 0, 0] < 10.0), directed=False)[1]
-
 
 def log_sum(log_terms: Tensor) -> Tensor:
     """``logsumexp`` over the last axis, without the slow underflows of far-off terms."""

@@ -42,11 +42,16 @@ class Series:
 
 
 def split_into_series(
-    noise: Any, X: np.ndarray, y: np.ndarray, known: Mapping[Key, NoisePriors] | None = None
+    noise: Any,
+    X: np.ndarray,
+    y: np.ndarray,
+    known: Mapping[Key, NoisePriors] | None = None,
+    strict: bool = True,
 ) -> list[Series]:
     """Apply ``noise`` to data with ``y`` of shape (n, n_outputs).
 
     Default priors depend on the data; those in ``known`` stay as an earlier fit set them.
+    ``strict`` refuses data that would have a singular covariance.
     """
     found = []
     for key, entries, model, n_outputs in _partition(noise, X, y):
@@ -57,7 +62,9 @@ def split_into_series(
         weight, scale = _weight_and_scale(scale, X, y, entries, key, n_outputs)
         priors = (known or {}).get(key) or _priors(scale, correlated, y.flat[entries], position)
         order = np.argsort(position, kind="stable")
-        if priors.white == 0 and (np.diff(position[order]) == 0).any():
+        if strict and not (weight > 0).all():
+            raise ValueError("y holds zeros, which relative noise takes as exact. Set a floor.")
+        if strict and priors.white == 0 and (np.diff(position[order]) == 0).any():
             raise ValueError(
                 "Correlated(white=0) makes rows at the same position identical, and X repeats "
                 "some. Leave white at None."
@@ -113,8 +120,6 @@ def _weight_and_scale(
     weight = np.ones(len(entries))
     if isinstance(scale, Relative):
         weight = np.hypot(_magnitude(scale, X, y, key).flat[entries], scale.floor)
-        if not (weight > 0).all():
-            raise ValueError("y holds zeros, which relative noise takes as exact. Set a floor.")
         scale = stats.loguniform(1e-6, 10) if scale.scale is None else scale.scale
     elif (callable(scale) and not is_distribution(scale)) or is_per_row(scale, *y.shape):
         values = np.asarray(scale(X) if callable(scale) else scale, dtype=float)

@@ -1,0 +1,1 @@
+"""The estimators: they validate, drive the loop and expose results."""

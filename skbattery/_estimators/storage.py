@@ -1,0 +1,48 @@
+"""Pickles that carry a format version, and hold lambdas and closures."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import cloudpickle
+from sklearn.base import BaseEstimator
+
+FORMAT_VERSION = 1
+
+
+class StoredEstimator(BaseEstimator):
+    """Seals callable arguments on pickling, and opens each only when it is first used.
+
+    So results load and predict even where a simulator's libraries are missing or slow to import.
+    """
+
+    def __getstate__(self) -> dict[str, Any]:
+        state = dict(super().__getstate__())
+        sealed = {k: v for k, v in state.pop("_sealed", {}).items() if k not in state}
+        for name in self._get_param_names():
+            if callable(state.get(name)):
+                sealed[name] = cloudpickle.dumps(state.pop(name))
+        return state | {"_sealed": sealed, "_format": FORMAT_VERSION}
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        state = dict(state)
+        if (version := state.pop("_format")) > FORMAT_VERSION:
+            raise ValueError(
+                f"This {type(self).__name__} was stored in format {version}, and this release "
+                f"reads up to {FORMAT_VERSION}. Upgrade skbattery."
+            )
+        super().__setstate__(state)
+
+    def __getattr__(self, name: str) -> Any:
+        sealed = self.__dict__.get("_sealed", {})
+        if name not in sealed:
+            # Repeats the ordinary look-up for its message, which may be a property's own.
+            return object.__getattribute__(self, name)
+        try:
+            self.__dict__[name] = cloudpickle.loads(sealed[name])
+        except Exception as error:
+            raise RuntimeError(
+                f"The stored {name} cannot be loaded here ({error!r}). The results are intact. "
+                f"To go on, assign it anew: estimator.{name} = ..."
+            ) from error
+        return self.__dict__[name]

@@ -1,0 +1,87 @@
+"""Checks of constructor arguments, and the limits of a fit."""
+
+from __future__ import annotations
+
+import numbers
+from typing import Any
+
+import numpy as np
+import torch
+
+MAX_PARAMS = 50
+MAX_VALUES = 2_000_000
+MIN_EVALS = 8
+MAX_EVALS = 100_000
+MAX_BATCH = 1024
+# Every simulated value is kept; this many take 16 GB.
+MAX_STORED_VALUES = 2_000_000_000
+
+
+def check_integer(name: str, value: Any, low: int, high: int) -> None:
+    if isinstance(value, bool) or not isinstance(value, numbers.Integral):
+        raise TypeError(f"{name} must be an integer; got {value!r}.")
+    if not low <= int(value) <= high:
+        raise ValueError(f"{name} must lie between {low} and the limit of {high:,}; got {value}.")
+
+
+def check_positive(name: str, value: Any) -> None:
+    if (
+        isinstance(value, bool)
+        or not isinstance(value, numbers.Real)
+        or not 0 < float(value) < np.inf
+    ):
+        raise ValueError(f"{name} must be a finite, positive number; got {value!r}.")
+
+
+def check_size(n_params: int, n_values: int, max_evals: int) -> None:
+    if n_params > MAX_PARAMS:
+        raise ValueError(
+            f"The prior has {n_params} parameters, and the limit is {MAX_PARAMS}. "
+            "Fix those that the data say little about."
+        )
+    if n_values > MAX_VALUES:
+        raise ValueError(
+            f"A simulation would give {n_values:,} values, and the limit is {MAX_VALUES:,}. "
+            "Thin or bin the data."
+        )
+    if n_values * max_evals > MAX_STORED_VALUES:
+        raise ValueError(
+            f"max_evals={max_evals:,} simulations of {n_values:,} values exceed the limit of "
+            f"{MAX_STORED_VALUES:,} stored values. Thin the data or lower max_evals."
+        )
+
+
+def check_device(device: Any) -> torch.device:
+    try:
+        resolved = torch.device(device)
+    except (RuntimeError, TypeError) as error:
+        raise ValueError(
+            f"device={device!r} is no torch device, such as 'cpu' or 'cuda'."
+        ) from error
+    try:
+        float(torch.ones(1, dtype=torch.float64, device=resolved).sum())
+    except Exception as error:  # Each back end has its own way to say no.
+        raise ValueError(
+            f"device={device!r} is not available here or cannot compute in float64 "
+            f"({str(error).splitlines()[0][:120]}). Use device='cpu'."
+        ) from error
+    return resolved
+
+
+def check_simulator(simulator: Any, X: np.ndarray, names: tuple[str, ...]) -> None:
+    """Let a simulator refuse names or conditions before any budget is spent."""
+    if hasattr(simulator, "check_parameters"):
+        simulator.check_parameters(X, names)
+
+
+def draw_seed(random_state: Any) -> int:
+    """A seed that never comes from numpy's global generator."""
+    if isinstance(random_state, np.random.RandomState):
+        return int(random_state.randint(2**31 - 1))
+    try:
+        return int(np.random.default_rng(random_state).integers(2**62))
+    except (TypeError, ValueError) as error:
+        raise ValueError(
+            "random_state must be None, a non-negative integer or a numpy generator; "
+            f"got {random_state!r}."
+        ) from error

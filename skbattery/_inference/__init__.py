@@ -1,0 +1,1 @@
+"""Recombination, emulators, sampling and quadrature."""

@@ -1,0 +1,211 @@
+"""A Gaussian process whose outputs share one kernel, and so one Cholesky factor."""
+
+from __future__ import annotations
+
+import copy
+import math
+from collections.abc import Callable
+from typing import Any
+
+import gpytorch
+import numpy as np
+import torch
+from scipy.optimize import minimize
+from torch import Tensor
+
+from .._statistics.tensors import identity_like, to_numpy, to_tensor
+from .kernel import Matern
+
+_CHUNK_ENTRIES = 100_000
+_LOG_LENGTH_RANGE = (math.log(0.01), math.log(200.0))
+_LOG_NUGGET_RANGE = (math.log(1e-13), math.log(10.0))
+# Nuggets span decades, and the likelihood is far flatter in them than in the length scales.
+_NUGGET_STEP = 4.0
+
+
+class SharedKernelGP(gpytorch.models.ExactGP):
+    """Output ``k`` has covariance ``amplitudes[k] * (kernel + diag(nuggets))``.
+
+    A training point's nugget is a constant plus a multiple of its ``leeway``; both factors are
+    learned. Leeway lets points of little interest be missed, instead of spoiling the fit
+    elsewhere. Amplitudes have a closed form, and the mean is constant.
+
+    :meth:`mean_at`, :meth:`variance_at` and :meth:`covariance_among` reuse the one factor, and
+    equal gpytorch's own prediction. The last two leave out amplitude and nugget.
+    """
+
+    def __init__(self, dim: int, device: torch.device, kernel: Any = None, order: int = 2) -> None:
+        with device:
+            placeholder = torch.ones(1, dtype=torch.float64)
+            super().__init__(
+                None, None, gpytorch.likelihoods.FixedNoiseGaussianLikelihood(placeholder)
+            )
+            self.kernel = Matern(dim, order) if kernel is None else copy.deepcopy(kernel)
+        self.to(device=device, dtype=torch.float64)
+        if kernel is None:
+            self.kernel.raw_lengthscale.data.fill_(math.log(2 * math.sqrt(dim)))
+        self._log_nuggets = np.log([1e-8, 1e-8])
+
+    def forward(self, x: Tensor) -> gpytorch.distributions.MultivariateNormal:
+        return gpytorch.distributions.MultivariateNormal(torch.zeros_like(x[:, 0]), self.kernel(x))
+
+    def _gram(self, a: Tensor, b: Tensor) -> Tensor:
+        if isinstance(self.kernel, Matern):
+            return self.kernel.forward(a, b)
+        return self.kernel(a, b).to_dense()
+
+    @property
+    def nugget(self) -> float:
+        """The noise variance of a point without leeway, relative to the amplitude."""
+        return math.exp(self._log_nuggets[0])
+
+    def _nuggets(self, x: Tensor, leeway: Tensor | None) -> Tensor:
+        constant = torch.full_like(x[:, 0], self.nugget)
+        return constant if leeway is None else constant + math.exp(self._log_nuggets[1]) * leeway
+
+    def tune(
+        self,
+        x: Tensor,
+        y: Tensor,
+        leeway: Tensor | None = None,
+        max_leeway_factor: float = 1.0,
+        n_steps: int = 30,
+    ) -> float:
+        """Maximise the marginal likelihood from the present hyperparameters; return its value.
+
+        The outputs ``y``, (n, k), share one amplitude here, so that the larger ones count more.
+        """
+        y = y - y.mean(0)
+        y = y / y.norm().clamp(min=1e-150)
+        parameters = [p for p in self.kernel.parameters() if p.requires_grad]
+        sizes = [p.numel() for p in parameters]
+
+        def load(vector: np.ndarray) -> None:
+            self._log_nuggets = vector[:2] * _NUGGET_STEP
+            values = to_tensor(vector[2:], x.device).split(sizes)
+            for parameter, value in zip(parameters, values, strict=True):
+                parameter.data = value.clone().view_as(parameter)
+
+        def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
+            load(vector)
+            return self._loss_and_gradient(x, y, leeway, parameters)
+
+        lowest = _LOG_NUGGET_RANGE[0] / _NUGGET_STEP
+        top = max(lowest, math.log(max_leeway_factor) / _NUGGET_STEP)
+        span = _LOG_LENGTH_RANGE if isinstance(self.kernel, Matern) else (-np.inf, np.inf)
+        bounds = [
+            (lowest, _LOG_NUGGET_RANGE[1] / _NUGGET_STEP),
+            (lowest, top),
+            *[span] * sum(sizes),
+        ]
+        start = np.concatenate(
+            [self._log_nuggets / _NUGGET_STEP, *(to_numpy(p).ravel() for p in parameters)]
+        )
+        result = minimize(
+            loss,
+            np.clip(start, *np.array(bounds).T),
+            jac=True,
+            method="L-BFGS-B",
+            bounds=bounds,
+            options={"maxfun": n_steps, "maxls": 5, "ftol": 1e-4, "gtol": 2e-3},
+        )
+        load(result.x)
+        return -float(result.fun) * len(x)
+
+    def _loss_and_gradient(
+        self, x: Tensor, y: Tensor, leeway: Tensor | None, parameters: list[Tensor]
+    ) -> tuple[float, np.ndarray]:
+        """Negative log marginal likelihood per point, with the amplitude profiled out."""
+        n, nuggets = len(x), self._nuggets(x, leeway)
+        with torch.enable_grad():
+            gram = self._gram(x, x)
+            penalty = self._hyperprior_penalty()
+        factor = _factorise(gram.detach(), nuggets)
+        alpha = torch.cholesky_solve(y, factor)
+        misfit = float((alpha * y).sum()) + 1e-30
+        value = 0.5 * n * math.log(misfit) + float(factor.diagonal().log().sum() + penalty.detach())
+        slope = torch.addmm(
+            torch.cholesky_inverse(factor), alpha, alpha.T, beta=0.5, alpha=-n / (2 * misfit)
+        )
+        by_kernel: Any = []
+        if parameters:
+            with torch.enable_grad():
+                by_kernel = torch.autograd.grad((gram * slope).sum() + penalty, parameters)
+        diagonal = slope.diagonal() * _NUGGET_STEP
+        by_nuggets = [
+            float(diagonal.sum()) * self.nugget,
+            float(diagonal @ (nuggets - self.nugget)),
+        ]
+        gradient = np.concatenate([by_nuggets, *(to_numpy(g).ravel() for g in by_kernel)])
+        return value / n, gradient / n
+
+    def _hyperprior_penalty(self) -> Tensor:
+        if isinstance(self.kernel, Matern):
+            return (self.kernel.raw_lengthscale - 1).square().sum() / (2 * 2.0**2)
+        priors = self.kernel.named_priors()
+        terms = (prior.log_prob(value(module)).sum() for _, module, prior, value, _ in priors)
+        return -sum(terms, self.likelihood.noise.new_zeros(()))
+
+    @torch.no_grad()
+    def condition(self, x: Tensor, y: Tensor, leeway: Tensor | None = None) -> None:
+        """Take ``x``, (n, d), and ``y``, (n, k), as training data."""
+        self.centre = y.mean(0)
+        centred = y - self.centre
+        self.nuggets = self.likelihood.noise = self._nuggets(x, leeway)
+        self.set_train_data(x, centred.T, strict=False)
+        self._factor = _factorise(self._gram(x, x), self.nuggets)
+        self._alpha = torch.cholesky_solve(centred, self._factor)
+        self.amplitudes = (self._alpha * centred).mean(0).clamp(min=1e-300)
+
+    def _chunked(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        rows = max(128, _CHUNK_ENTRIES // len(self._factor))
+        return torch.cat([function(chunk) for chunk in x.split(rows)])
+
+    def _explained(self, x: Tensor) -> Tensor:
+        cross = self._gram(x, self.train_inputs[0])
+        return torch.linalg.solve_triangular(self._factor.T, cross, upper=True, left=False)
+
+    @torch.no_grad()
+    def mean_at(self, x: Tensor) -> Tensor:
+        """Posterior mean, of shape (n, k)."""
+        train = self.train_inputs[0]
+        return self._chunked(lambda part: self._gram(part, train) @ self._alpha, x) + self.centre
+
+    @torch.no_grad()
+    def variance_at(self, x: Tensor) -> Tensor:
+        """Posterior variance, of shape (n,)."""
+        prior = 1.0 if isinstance(self.kernel, Matern) else self.kernel(x, diag=True)
+        explained = self._chunked(lambda part: self._explained(part).square_().sum(1), x)
+        return (prior - explained).clamp_(min=1e-16)
+
+    @torch.no_grad()
+    def covariance_among(self, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
+        """Posterior covariance between rows of ``x``, as a function of two index tensors."""
+        explained = self._chunked(self._explained, x)
+
+        @torch.no_grad()
+        def covariance(i: Tensor, j: Tensor) -> Tensor:
+            return torch.addmm(self._gram(x[i], x[j]), explained[i], explained[j].T, alpha=-1)
+
+        return covariance
+
+    def most_informative(self, n_kept: int) -> Tensor:
+        """A mask of training points, after dropping those that the others predict best."""
+        precision = torch.cholesky_inverse(self._factor)
+        kept = torch.ones_like(self.nuggets, dtype=torch.bool)
+        for _ in range(len(kept) - n_kept):
+            dropped = int((precision.diagonal() * self.nuggets).where(kept, -1.0).argmax())
+            column = precision[dropped].clone()
+            precision.addr_(column, column, alpha=-1 / float(column[dropped]))
+            kept[dropped] = False
+        return kept
+
+
+def _factorise(gram: Tensor, nuggets: Tensor) -> Tensor:
+    matrix = gram + torch.diag(nuggets)
+    factor, failed = torch.linalg.cholesky_ex(matrix)
+    for exponent in range(-12, 1):
+        if not failed:
+            return factor
+        factor, failed = torch.linalg.cholesky_ex(matrix + 10.0**exponent * identity_like(matrix))
+    raise ValueError("The kernel matrix is not positive definite; check the kernel given.")

@@ -1,0 +1,111 @@
+"""Find, or verify, exchangeable parameters by simulating relabelled points."""
+
+from __future__ import annotations
+
+import itertools
+from collections.abc import Generator, Iterator, Sequence
+
+import numpy as np
+from torch import Tensor
+
+from .._statistics.latent import LatentSpace
+from .._statistics.symmetry import Group, alike_columns
+from .search import Outputs
+
+_MAX_CANDIDATES = 12
+_ROUNDING = 1e-7
+
+
+def discover(
+    space: LatentSpace, rng: np.random.Generator
+) -> Generator[Tensor, Outputs, list[Group]]:
+    """Yield probes, and return the groups whose relabelling leaves the output unchanged.
+
+    Where alike parameters are all equal, exchangeable ones answer a nudge identically. That
+    narrows the candidates to a few, which are then tried at a point with no such coincidence.
+    """
+    classes = alike_columns(space.prior)
+    if not classes:
+        return []
+    base = 0.5 * rng.standard_normal(space.dim)
+    for columns in classes:
+        base[columns] = base[columns[0]]
+    nudged = [j for columns in classes for j in columns]
+    outputs = yield space.tensor(np.vstack([base, base + 0.8 * np.eye(space.dim)[nudged]]))
+    answers = dict(zip(nudged, outputs[1:], strict=True))
+    twins = {
+        tuple(k for k in columns if _same(answers[j], answers[k], outputs[0]))
+        for columns in classes
+        for j in columns
+    }
+    orbits = [sorted(o, key=space.prior.names.__getitem__) for o in sorted(twins) if len(o) > 1]
+    candidates = list(itertools.islice(_candidates(orbits), _MAX_CANDIDATES))
+    found: list[Group] = []
+    verdicts = yield from _compare(space, candidates, rng)
+    for group, verdict in zip(candidates, verdicts, strict=True):
+        if verdict and not any(np.isin(group, other).any() for other in found):
+            found.append(group)
+    return found
+
+
+def _candidates(orbits: list[list[int]]) -> Iterator[Group]:
+    """Ways to tie equally large orbits into blocks: matched by name first, then in any order."""
+    sets = [
+        chosen
+        for count in range(1, len(orbits) + 1)
+        for chosen in itertools.islice(itertools.combinations(orbits, count), 64)
+        if len(set(map(len, chosen))) == 1
+    ]
+    # The smallest sets are the finest symmetries, and the largest is the likeliest.
+    if len(sets) > _MAX_CANDIDATES:
+        sets = sets[: _MAX_CANDIDATES - 1] + sets[-1:]
+    for chosen in sets:
+        yield tuple(zip(*chosen, strict=True))
+    for first, *others in reversed(sets):
+        if others and 2 < len(first) < 5:
+            matchings = itertools.product(*map(itertools.permutations, others))
+            for matching in itertools.islice(matchings, 1, None):
+                yield tuple(zip(first, *matching, strict=True))
+
+
+def refuted(
+    space: LatentSpace, groups: Sequence[Group], rng: np.random.Generator
+) -> Generator[Tensor, Outputs, list[Group]]:
+    """Yield probes, and return the declared groups whose relabelling plainly changes the output."""
+    verdicts = yield from _compare(space, groups, rng, tolerance=1e-3)
+    return [group for group, verdict in zip(groups, verdicts, strict=True) if verdict is False]
+
+
+def _compare(
+    space: LatentSpace,
+    groups: Sequence[Group],
+    rng: np.random.Generator,
+    tolerance: float = _ROUNDING,
+) -> Generator[Tensor, Outputs, list[bool | None]]:
+    """Try a swap and a rotation of each group's blocks, which together generate all orders."""
+    if not groups:
+        return []
+    point, other = 0.7 * rng.standard_normal((2, space.dim))
+    probes, owners = [point, other], []
+    for group in groups:
+        for shuffled in dict.fromkeys([(group[1], group[0], *group[2:]), (*group[1:], group[0])]):
+            probes.append(point.copy())
+            probes[-1][np.ravel(group)] = point[np.ravel(shuffled)]
+            owners.append(group)
+    reference, contrast, *outputs = yield space.tensor(np.array(probes))
+    answers: dict[Group, list[bool | None]] = {group: [] for group in groups}
+    for group, output in zip(owners, outputs, strict=True):
+        answers[group].append(_same(output, reference, contrast, tolerance))
+    return [False if False in answers[group] else all(answers[group]) or None for group in groups]
+
+
+def _same(
+    a: np.ndarray | None,
+    b: np.ndarray | None,
+    contrast: np.ndarray | None,
+    tolerance: float = _ROUNDING,
+) -> bool | None:
+    """Whether two outputs agree, relative to a third; None if the runs cannot tell."""
+    if a is None or b is None or contrast is None or np.array_equal(b, contrast):
+        return None
+    return bool(np.abs(a - b).max() < tolerance * np.abs(b - contrast).max())

@@ -1,0 +1,131 @@
+"""From weighted draws to a posterior with its modes, and to nodes for predictions."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from scipy.sparse.csgraph import connected_components
+from torch import Tensor
+
+from .._statistics.latent import LatentSpace
+from .._statistics.mixture import Mixture, StoredMixture, shares
+from .._statistics.posterior import Mode, Posterior
+from .._statistics.symmetry import Symmetry
+from .._statistics.tensors import resample, to_numpy
+from .recombination import recombine
+from .sampling import Cloud, LogDensity
+
+_MAX_SAMPLES = 8192
+# Components belong to one mode if this share of the smaller could be mistaken for the other.
+_OVERLAP = 0.004
+_SMALLEST_MODE = 0.002
+
+
+def describe(
+    space: LatentSpace,
+    cloud: Cloud,
+    mixture: Mixture,
+    log_target: LogDensity,
+    rng: np.random.Generator,
+    ordered: bool = True,
+) -> tuple[Posterior, dict[str, float]]:
+    """The posterior and its peak. Unless ``ordered``, it gets all of the symmetry's labellings."""
+    prior = space.prior
+    symmetry = Symmetry(space.dim) if ordered else space.symmetry
+    index, counts = resample(cloud.weights, _MAX_SAMPLES, rng).unique(return_counts=True)
+    z, weights = cloud.z[index], counts.to(cloud.z.dtype) / _MAX_SAMPLES
+
+    def log_peak(points: Tensor) -> Tensor:
+        theta = prior._to_physical(to_numpy(points))
+        stretch = prior._log_jacobian(theta) + (prior._own_scale(theta) * prior.log_scale).sum(1)
+        return (log_target(points) + space.tensor(stretch)).nan_to_num(-np.inf, -np.inf, -np.inf)
+
+    heights = log_peak(z)
+    component = mixture.log_joint(z).argmax(1)
+    unfolded = _unfolded(mixture, symmetry)
+    labels = _linked(unfolded, rng).view(-1, symmetry.order)
+    peaks: dict[int, tuple[Tensor, float]] = {}
+    modes = []
+    for label in labels.unique().tolist():
+        members = labels == label
+        share = float(weights @ members.sum(1).to(weights.dtype)[component]) / symmetry.order
+        if share * symmetry.order < _SMALLEST_MODE:
+            continue
+        top = int(heights.where(members.any(1)[component], -np.inf).argmax())
+        if top not in peaks:
+            peaks[top] = _climb(z[top], mixture.factors[component[top]], log_peak, space, rng)
+        image = symmetry.images(peaks[top][0][None])[0, members[component[top]].nonzero()[0, 0]]
+        modes.append(Mode(prior._as_dict(prior._to_physical(to_numpy(image[None]))[0]), share))
+    modes.sort(key=lambda mode: -mode.share)
+    best = max(peaks.values(), key=lambda peak: peak[1])[0]
+    latent = to_numpy(symmetry.shuffle(z, rng))
+    posterior = Posterior(prior, latent, to_numpy(weights), StoredMixture.of(unfolded), modes)
+    return posterior, prior._as_dict(prior._to_physical(to_numpy(best[None]))[0])
+
+
+def _unfolded(mixture: Mixture, symmetry: Symmetry) -> Mixture:
+    orders = torch.tensor(symmetry.permutations, device=mixture.means.device)
+    covariances = mixture.covariances[:, orders[:, :, None], orders[:, None, :]]
+    return Mixture.from_covariances(
+        mixture.weights.repeat_interleave(symmetry.order),
+        symmetry.images(mixture.means).flatten(0, 1),
+        covariances.flatten(0, 1),
+    )
+
+
+def _linked(mixture: Mixture, rng: np.random.Generator) -> Tensor:
+    """Label the components so that chains of overlapping ones share a label."""
+    n_components = len(mixture.weights)
+    even = Mixture(
+        torch.full_like(mixture.weights, 1 / n_components), mixture.means, mixture.factors
+    )
+    per_component = max(8, min(400, 20_000_000 // n_components**2))
+    membership = shares(even.log_joint(even.sample(per_component * n_components, rng)))
+    confusion = membership.view(n_components, per_component, -1).mean(1)
+    labels = connected_components(to_numpy(confusion > _OVERLAP), directed=False)[1]
+    return torch.tensor(labels, device=confusion.device)
+
+
+def _climb(
+    point: Tensor,
+    factor: Tensor,
+    log_peak: LogDensity,
+    space: LatentSpace,
+    rng: np.random.Generator,
+) -> tuple[Tensor, float]:
+    """Random search with a shrinking step, which kinks and bounds do not upset."""
+    step = 1 / np.sqrt(space.dim)
+    for _ in range(16 + 2 * space.dim):
+        moves = rng.standard_normal((128, space.dim)) * step * rng.uniform(0.1, 1.5, (128, 1))
+        moves[0] = 0
+        trials = space.symmetry.fold(point + space.tensor(moves) @ factor.T)
+        heights = log_peak(trials)
+        winner = int(heights.argmax())
+        point = trials[winner]
+        step = max(0.4 * step, float(np.linalg.norm(moves[winner]) / np.sqrt(space.dim)))
+    return point, float(heights[winner])
+
+
+def predictive_nodes(
+    cloud: Cloud, outputs: Callable[[Tensor], Tensor] | None, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """A few dozen weighted points with the first two moments of parameters and emulated outputs."""
+    chosen = resample(cloud.weights, 4096, rng)
+    z = cloud.z[chosen]
+    features = [_moments(z, max(1, min(z.shape[1], 10)))]
+    if outputs is not None:
+        features.append(_moments(outputs(z), 4))
+    index, weights = recombine(torch.cat(features, 1), torch.full_like(z[:, 0], 1 / len(z)), rng)
+    return z[index], weights
+
+
+def _moments(values: Tensor, n_paired: int) -> Tensor:
+    """Principal components, their squares, and the products of the leading ones."""
+    centred = values - values.mean(0)
+    axes = torch.linalg.eigh(centred.T @ centred).eigenvectors.flip(1)
+    components = centred @ axes[:, : max(n_paired + 4, 0)]
+    paired = components[:, :n_paired]
+    i, j = torch.triu_indices(paired.shape[1], paired.shape[1], 1, device=values.device)
+    return torch.cat([components, components.square(), paired[:, i] * paired[:, j]], 1)
