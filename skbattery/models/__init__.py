@@ -1,7 +1,23 @@
 """Battery simulators: callables ``simulator(X, params)`` with scikit-learn's ``get_params``."""
 
+from skbattery.models._circuit import EquivalentCircuit
+from skbattery.models._joint import JointSimulator
 from skbattery.models._knee import KneeModel
 from skbattery.models._protocols import Pulse
+from skbattery.models._pybamm_impedance import PybammImpedance
 from skbattery.models._pybamm_simulator import PybammSimulator
+from skbattery.models._relaxation import SiliconRelaxation
+from skbattery.models._sei_growth import SeiGrowth
+from skbattery.models._thevenin import TheveninCircuit
 
-__all__ = ["KneeModel", "Pulse", "PybammSimulator"]
+__all__ = [
+    "EquivalentCircuit",
+    "JointSimulator",
+    "KneeModel",
+    "Pulse",
+    "PybammImpedance",
+    "PybammSimulator",
+    "SeiGrowth",
+    "SiliconRelaxation",
+    "TheveninCircuit",
+]

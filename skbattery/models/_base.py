@@ -51,6 +51,19 @@ def real_and_imaginary(impedance: np.ndarray) -> np.ndarray:
     return np.stack([impedance.real, impedance.imag], axis=-1)
 
 
+def table_columns(name: str, table: Mapping[str, Any]) -> tuple[np.ndarray, np.ndarray]:
+    """Return the ``x`` and ``y`` of a tabulated function, with ``x`` rising."""
+    x, y = (np.array(table.get(axis, []), dtype=float) for axis in "xy")
+    is_curve = x.ndim == 1 and x.shape == y.shape and x.size > 1 and np.isfinite(x + y).all()
+    if not is_curve or np.unique(x).size < x.size:
+        raise ValueError(
+            f"The table for {name!r} needs 'x' and 'y': finite, 1-D and equally long, with two "
+            "points or more and no repeated x."
+        )
+    order = np.argsort(x)
+    return x[order], y[order]
+
+
 def finite_values(params: Params) -> dict[str, float]:
     """Return the parameters as floats, sorted by name."""
     values = {}
@@ -80,10 +93,11 @@ def reject_unknown(names: Iterable[str], known: Collection[str], kind: str = "pa
     for name in names:
         if name in known:
             continue
-        spelling = {candidate.lower(): candidate for candidate in known}
-        nearest = difflib.get_close_matches(str(name).lower(), spelling, n=3, cutoff=0.5)
+        lowered = {candidate.lower() for candidate in known}
+        matches = difflib.get_close_matches(str(name).lower(), lowered, n=3, cutoff=0.5)
+        nearest = [k for match in matches for k in known if k.lower() == match][:3]
         if nearest:
-            hint = f"Did you mean {' or '.join(repr(spelling[match]) for match in nearest)}?"
+            hint = f"Did you mean {' or '.join(map(repr, nearest))}?"
         else:
             hint = f"Choose from {list(known)}." if len(known) <= 30 else "None is spelt like it."
         problems.append(f"Unknown {kind} {name!r}. {hint}")

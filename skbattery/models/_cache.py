@@ -14,6 +14,8 @@ import uuid
 import weakref
 from collections import OrderedDict
 from collections.abc import Callable, Hashable
+from functools import partial
+from types import FunctionType
 from typing import Any, TypeVar
 
 import cloudpickle
@@ -65,11 +67,13 @@ def _fingerprint(value: Any) -> Hashable:
 
 
 def _digest(value: Any) -> bytes:
-    """Hash a function or a PyBaMM object, once in its life because that is slow."""
+    """Hash a function, or a PyBaMM object, which is slow and so done once in its life."""
     if id(value) in _digests:
         return _digests[id(value)]
     try:
         digest = hashlib.sha1(cloudpickle.dumps(value)).digest()
+        if isinstance(value, FunctionType | partial):
+            return digest  # The variables that it refers to can change.
     except Exception:  # What cannot be pickled is equal only to itself.
         digest = uuid.uuid4().bytes
     try:

@@ -17,11 +17,8 @@ from skbattery.models._pybamm_values import bind, coefficients, input_names, rea
 
 _CONTACT = "Contact resistance [Ohm]"
 _MODELS = ("SPM", "SPMe", "DFN")
-_SCALABLE_DOMAINS = (
-    ("negative electrode", "separator", "positive electrode"),
-    ("negative particle",),
-    ("positive particle",),
-)
+_NEVER_NEGATIVE = ("[m]", "[K]", "[m2.s-1]", "[S.m-1]", "[mol.m-3]", "[A.m-2]", "[F.m-2]")
+CURRENT = "Current function [A]"
 
 
 class Cell:
@@ -51,6 +48,11 @@ class Cell:
         extras: Mapping[str, float | None] | None = None,
     ) -> None:
         extras = extras or {}
+        if CURRENT in names or CURRENT in (settings["overrides"] or {}):
+            raise ValueError(
+                f"The simulator sets {CURRENT!r} itself. To fit a current, name it in the "
+                "protocol: Pulse('current', duration)."
+            )
         self.names = sorted(names)
         self.lock = threading.Lock()
         self._simulation: tuple[Any, Any] = (None, None)
@@ -91,6 +93,10 @@ class Cell:
             f"The parameter set lacks an entry; add it with overrides. PyBaMM says: {error.args[0]}"
         )
 
+    @property
+    def particle_domains(self) -> list[str]:
+        return [domain for domain in self.submesh_types if domain.endswith("particle")]
+
     def set_mesh(self, mesh: Mapping[str, int] | None) -> None:
         reject_unknown(mesh or {}, [k for k in self.var_pts if isinstance(k, str)], "mesh variable")
         for name, points in (mesh or {}).items():
@@ -107,13 +113,14 @@ class Cell:
             values.update(self.state({}))
         return values
 
-    def analyse(self, outputs: Iterable[Any], *, scalable: bool) -> list[Any]:
+    def analyse(self, outputs: Iterable[Any], scalable: Mapping[tuple[str, ...], Any]) -> list[Any]:
         """Find out which parameters are unknown, unused or geometric.
 
-        Returns the outputs with the parameter values put in. With ``scalable``, uniform meshes
-        become symbolic where that spares rebuilding.
+        Returns the outputs with the parameter values put in. ``scalable`` gives, for groups of
+        adjoining domains, the symbolic mesh that spares rebuilding when their size is fitted.
         """
         model, values = self.model, self._symbolic_values({})
+        values[CURRENT] = 1.0  # With zero, terms that a current would drive could cancel out.
         geometry = model.default_geometry
         equations = [
             *model.rhs.values(),
@@ -138,20 +145,18 @@ class Cell:
         reject_missing(self.names, sorted(used))
         self.unused = [name for name in self.names if name not in used]
 
-        for group in _SCALABLE_DOMAINS if scalable else ():
+        for group, symbolic_mesh in scalable.items():
             domains = [domain for domain in group if domain in geometry]
-            kinds = [self.submesh_types[domain] for domain in domains]
-            if any(moved_by[domain] for domain in domains) and all(
-                getattr(kind, "submesh_type", kind) is pybamm.Uniform1DSubMesh for kind in kinds
-            ):
+            if any(moved_by[domain] for domain in domains):
                 for domain in domains:
-                    self.submesh_types[domain] = pybamm.SymbolicUniform1DSubMesh
+                    self.submesh_types[domain] = symbolic_mesh
                     moved_by[domain] = set()
         self._mesh_names = sorted(set().union(*moved_by.values()))
         return outputs
 
     def inputs(self, params: Params) -> dict[str, float]:
         """Return the solver's inputs, sorted because impedance runs bind them by position."""
+        _check_physical(params)
         inputs = dict(params)
         if self.state is not None and self.state.depends_on:
             inputs.update(self.state(params))
@@ -180,6 +185,15 @@ class Cell:
 
     def _is_entry(self, name: str) -> bool:
         return name in self.values or name not in self._own_names
+
+
+def _check_physical(params: Params) -> None:
+    """Refuse values for which PyBaMM would return a finite curve without meaning."""
+    for name, value in params.items():
+        if name.endswith(_NEVER_NEGATIVE) and value < 0:
+            raise ValueError(f"{name!r} cannot be negative, got {value:g}. Narrow its prior.")
+        if name.endswith(("porosity", "volume fraction")) and not 0 <= value <= 1:
+            raise ValueError(f"{name!r} must lie in [0, 1], got {value:g}. Narrow its prior.")
 
 
 def _leaves(tree: Any) -> list[Any]:

@@ -11,12 +11,11 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skbattery.models._base import Params, first_column, reject_unknown
+from skbattery.models._base import Params, check_positive, first_column, reject_unknown
 from skbattery.models._protocols import Drive, Stretch, check_span
-from skbattery.models._pybamm_cell import Cell
+from skbattery.models._pybamm_cell import CURRENT, Cell
 from skbattery.models._pybamm_import import pybamm
 
-_CURRENT = "Current function [A]"
 _LEVEL, _RAMP_START = "skbattery current [A]", "skbattery ramp start [s]"
 _LOWER, _UPPER = "Minimum voltage [V]", "Maximum voltage [V]"
 # A current that cannot be switched on at once is raised over this many seconds.
@@ -29,11 +28,6 @@ _REST_RATE = 1e-4
 
 def make_runner(settings: Mapping[str, Any], names: Collection[str]) -> _Runner:
     protocol = settings["protocol"]
-    if _CURRENT in names or _CURRENT in (settings["overrides"] or {}):
-        raise ValueError(
-            f"The protocol sets {_CURRENT!r}. To fit a current, name it in the protocol: "
-            "Pulse('current', duration)."
-        )
     steps = [protocol] if isinstance(protocol, str) else protocol
     if isinstance(steps, list | tuple) and any(isinstance(step, str) for step in steps):
         protocol = pybamm.Experiment(list(steps))
@@ -42,17 +36,31 @@ def make_runner(settings: Mapping[str, Any], names: Collection[str]) -> _Runner:
     return _CurrentRunner(settings, names, Drive(protocol))
 
 
-def _solver(**arguments: Any) -> Any:
-    # Emulators are fitted to the output, so its numerical noise must stay far below 0.1 mV.
-    options = {"silence_sundials_errors": True}
-    return pybamm.IDAKLUSolver(rtol=1e-7, atol=1e-8, options=options, **arguments)
+def _solver(tolerance: float, **arguments: Any) -> Any:
+    # Without a limit on stalling, the solver creeps towards a singularity for ever.
+    options = {"silence_sundials_errors": True, "num_steps_no_progress": 5000, "t_no_progress": 0.1}
+    return pybamm.IDAKLUSolver(rtol=tolerance, atol=tolerance, options=options, **arguments)
+
+
+def _scalable_meshes(cell: Cell) -> dict[tuple[str, ...], Any]:
+    groups: list[tuple[str, ...]] = [(domain,) for domain in cell.particle_domains]
+    # In a DFN, symbolic thicknesses move the voltage by up to 1 mV against a plain mesh.
+    if isinstance(cell.model, pybamm.lithium_ion.SPM):
+        groups.append(("negative electrode", "separator", "positive electrode"))
+    kinds = {name: getattr(kind, "submesh_type", kind) for name, kind in cell.submesh_types.items()}
+    return {
+        group: pybamm.SymbolicUniform1DSubMesh
+        for group in groups
+        if all(kinds.get(domain) is pybamm.Uniform1DSubMesh for domain in group)
+    }
 
 
 class _Runner(ABC):
     """Select the outputs and put them in the order of the rows."""
 
     def __init__(self, cell: Cell, settings: Mapping[str, Any]) -> None:
-        self.cell = cell
+        check_positive("tolerance", settings["tolerance"])
+        self.cell, self._tolerance = cell, settings["tolerance"]
         output, variables = settings["output"], cell.model.variables
         self._is_single = isinstance(output, str) or callable(output)
         wanted = [output] if self._is_single else output
@@ -72,8 +80,7 @@ class _Runner(ABC):
                 )
             self._outputs.append(name)
         cell.set_mesh(settings["mesh"])
-        cell.values[_CURRENT] = 1.0  # Any current that is not zero shows which parameters act.
-        cell.analyse([variables[name] for name in self._outputs], scalable=True)
+        cell.analyse([variables[name] for name in self._outputs], _scalable_meshes(cell))
 
     def run(self, time: np.ndarray, params: Params) -> np.ndarray:
         distinct, rows = np.unique(time, return_inverse=True)
@@ -109,7 +116,7 @@ class _CurrentRunner(_Runner):
             current = pybamm.Interpolant(time, np.pad(measured.current, 1, "edge"), pybamm.t)
         ramp = (pybamm.t - pybamm.InputParameter(_RAMP_START)) / _RAMP_TIME
         # Not pybamm.minimum, which a global setting can turn into a smooth approximation.
-        parameter_values[_CURRENT] = current * pybamm.Minimum(ramp, pybamm.Scalar(1))
+        parameter_values[CURRENT] = current * pybamm.Minimum(ramp, pybamm.Scalar(1))
 
         # Each cut-off acts only on a current that pushes towards it, so a full cell may rest.
         rate = model.variables["Current [A]"] / model.param.Q
@@ -120,7 +127,7 @@ class _CurrentRunner(_Runner):
             else event
             for event in model.events
         ]
-        solver = _solver(output_variables=list(dict.fromkeys(self._outputs)))
+        solver = _solver(self._tolerance, output_variables=list(dict.fromkeys(self._outputs)))
         simulation = pybamm.Simulation(
             model, parameter_values=parameter_values, solver=solver, **mesh
         )
@@ -131,7 +138,7 @@ class _CurrentRunner(_Runner):
         self._drive.check_times(time, params)
         stretches = self._drive.stretches(params)
         owner = self._drive.assign(time, stretches)
-        simulation, inputs = self.cell.simulation(params, self._build), self.cell.inputs(params)
+        inputs, simulation = self.cell.inputs(params), self.cell.simulation(params, self._build)
         origin, solution = stretches[0].time[0], None
         for index, stretch in enumerate(stretches[: owner[-1] + 1]):
             # PyBaMM's clock starts at zero.
@@ -192,6 +199,7 @@ class _Quiet(pybamm.callbacks.LoggingCallback):
     """Log nothing, and raise where PyBaMM would log an error and return half a solution."""
 
     def __init__(self) -> None:
+        self.logfile = None
         self.logger = logging.Logger(__name__, logging.CRITICAL)
 
     def on_experiment_error(self, logs: Mapping[str, Any]) -> None:
@@ -213,12 +221,12 @@ class _ExperimentRunner(_Runner):
         return time
 
     def _build(self, model: Any, **arguments: Any) -> Any:
-        return pybamm.Simulation(model, experiment=self._experiment, solver=_solver(), **arguments)
+        solver = _solver(self._tolerance)
+        return pybamm.Simulation(model, experiment=self._experiment, solver=solver, **arguments)
 
     def _fill(self, values: np.ndarray, time: np.ndarray, params: Params) -> None:
-        solution = self.cell.simulation(params, self._build).solve(
-            inputs=self.cell.inputs(params), calc_esoh=False, callbacks=[_Quiet()]
-        )
+        inputs, simulation = self.cell.inputs(params), self.cell.simulation(params, self._build)
+        solution = simulation.solve(inputs=inputs, calc_esoh=False, callbacks=[_Quiet()])
         if isinstance(solution, pybamm.EmptySolution):
             raise RuntimeError("Every step of the experiment met its end condition at the start.")
         inside = np.clip(time, solution.t[0], solution.t[-1])

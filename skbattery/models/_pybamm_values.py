@@ -10,7 +10,7 @@ from typing import Any
 
 import numpy as np
 
-from skbattery.models._base import reject_unknown
+from skbattery.models._base import reject_unknown, table_columns
 from skbattery.models._pybamm_import import pybamm
 
 
@@ -39,21 +39,13 @@ def read_values(source: Any) -> dict[str, Any]:
 
 
 def _table(name: str, table: Mapping[str, Any]) -> Any:
-    x, y = (np.array(table.get(axis, []), dtype=float) for axis in "xy")
-    is_curve = x.ndim == 1 and x.shape == y.shape and x.size > 1 and np.isfinite(x + y).all()
-    if not is_curve or np.unique(x).size < x.size:
-        raise ValueError(
-            f"The table for {name!r} needs 'x' and 'y': finite, 1-D and equally long, with two "
-            "points or more and no repeated x."
-        )
-    order = np.argsort(x)
-    return partial(_interpolate, name, x[order], y[order])
+    return partial(_interpolate, *table_columns(name, table))
 
 
-def _interpolate(name: str, x: np.ndarray, y: np.ndarray, argument: Any, *_: Any) -> Any:
+def _interpolate(x: np.ndarray, y: np.ndarray, argument: Any, *_: Any) -> Any:
     # Cubic, because impedance depends on the slope of an open-circuit potential.
     kind = "cubic" if x.size > 3 else "linear"
-    return pybamm.Interpolant(x, y, argument, name=name, interpolator=kind)
+    return pybamm.Interpolant(x, y, argument, interpolator=kind)
 
 
 def _arguments(value: Any) -> list[inspect.Parameter]:

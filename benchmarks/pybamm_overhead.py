@@ -1,0 +1,98 @@
+"""Cost of a built simulator's call over that of a bare PyBaMM solve of the same problem.
+
+Run with ``OMP_NUM_THREADS=1 python benchmarks/pybamm_overhead.py``. Both sides have the same
+mesh, tolerances, inputs and output times. Their calls alternate, and the median CPU times count.
+The bare side starts from fixed concentrations, while the simulator is asked for a state of charge.
+"""
+
+import os
+import time
+
+import numpy as np
+
+from skbattery.models import Pulse, PybammImpedance, PybammSimulator
+
+os.environ.setdefault("PYBAMM_DISABLE_TELEMETRY", "true")
+import pybamm  # noqa: E402
+
+PARAMS = {
+    "Negative particle diffusivity [m2.s-1]": 3e-14,
+    "Positive particle diffusivity [m2.s-1]": 5e-15,
+}
+TIMES = np.linspace(0, 2400, 300)
+FREQUENCIES = np.logspace(-4, 3, 60)
+STEPS = ["Discharge at 5 A for 1800 seconds", "Rest for 600 seconds"]
+KNOTS = np.linspace(0, 2400, 41)
+MEASURED = (KNOTS, np.random.default_rng(0).uniform(0, 6, KNOTS.size))
+PROTOCOLS = {
+    "constant": Pulse(5.0, 2400),
+    "pulse": Pulse(5.0, 1800, 600),
+    "measured": MEASURED,
+    "experiment": STEPS,
+}
+
+
+def cell():
+    values = pybamm.ParameterValues("Chen2020").set_initial_state(0.9)
+    values.update(dict.fromkeys(PARAMS, "[input]"))
+    return values
+
+
+def bare_voltage(model, protocol):
+    model, values = getattr(pybamm.lithium_ion, model)(), cell()
+    if protocol == "experiment":
+        solver = pybamm.IDAKLUSolver(rtol=1e-6, atol=1e-6)
+        steps = pybamm.Experiment(STEPS)
+        sim = pybamm.Simulation(model, parameter_values=values, solver=solver, experiment=steps)
+        return lambda: sim.solve(inputs=PARAMS, calc_esoh=False)["Voltage [V]"](TIMES)
+    values["Current function [A]"] = {
+        "constant": 5.0,
+        "pulse": 5.0 * (pybamm.t < 1800),
+        "measured": pybamm.Interpolant(*MEASURED, pybamm.t),
+    }[protocol]
+    stops = KNOTS if protocol == "measured" else [0, 2400]
+    solver = pybamm.IDAKLUSolver(rtol=1e-6, atol=1e-6, output_variables=["Voltage [V]"])
+    sim = pybamm.Simulation(model, parameter_values=values, solver=solver)
+
+    def solve():
+        solution = sim.solve(stops, inputs=PARAMS, t_interp=TIMES)
+        return np.interp(TIMES, solution.t, solution["Voltage [V]"].entries)
+
+    return solve
+
+
+def bare_impedance(model):
+    model = getattr(pybamm.lithium_ion, model)({"surface form": "differential"})
+    stretched = pybamm.MeshGenerator(pybamm.Exponential1DSubMesh, {"side": "right", "stretch": 10})
+    meshes = dict(model.default_submesh_types)
+    for side in ("negative", "positive"):
+        meshes |= {f"{side} particle": stretched, f"{side} electrode": pybamm.Chebyshev1DSubMesh}
+    points = {**model.default_var_pts, "r_n": 40, "r_p": 40}
+    sim = pybamm.EISSimulation(model, cell(), submesh_types=meshes, var_pts=points)
+    return lambda: sim.solve(FREQUENCIES, inputs=PARAMS).impedance.view(float).reshape(-1, 2)
+
+
+def compare(label, simulator, conditions, bare):
+    calls = (lambda: simulator(conditions[:, None], PARAMS), bare)
+    difference = 1e3 * np.abs(calls[0]() - calls[1]()).max()
+    seconds = np.empty((15, 2))
+    for repeat, side in np.ndindex(seconds.shape):
+        start = time.process_time()
+        calls[side]()
+        seconds[repeat, side] = time.process_time() - start
+    ours, theirs = 1e3 * np.median(seconds, axis=0)
+    print(f"{label:18}{ours:14.1f}{theirs:10.1f}{ours / theirs:7.2f}{difference:23.4f}")
+
+
+def main():
+    print(f"{'':18}{'skbattery, ms':>14}{'bare, ms':>10}{'ratio':>7}{'difference, mV or mΩ':>23}")
+    for model in ("SPM", "SPMe", "DFN"):
+        for name, protocol in PROTOCOLS.items():
+            simulator = PybammSimulator(model, "Chen2020", protocol=protocol, initial_soc=0.9)
+            compare(f"{model} {name}", simulator, TIMES, bare_voltage(model, name))
+        impedance = PybammImpedance(model, "Chen2020", initial_soc=0.9)
+        compare(f"{model} impedance", impedance, FREQUENCIES, bare_impedance(model))
+
+
+if __name__ == "__main__":
+    main()

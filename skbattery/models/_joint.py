@@ -1,0 +1,197 @@
+"""Several experiments as one simulator."""
+
+from __future__ import annotations
+
+from collections.abc import Callable, Iterable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from sklearn.base import BaseEstimator
+
+from skbattery.models._base import Params, reject_unknown
+
+
+class JointSimulator(BaseEstimator):
+    """Simulate several experiments that share parameters.
+
+    The data are in long format, as :meth:`stack` makes them: one row per measured number. The
+    last two columns of ``X`` are the index of the output and of the experiment, and those before
+    them are the experiment's own ``X``, padded with zeros. The output has shape ``(n,)``. Rows
+    may come in any order, and an experiment without rows is not simulated.
+
+    A parameter ``"R0"`` goes to every experiment. ``"cold__R0"`` goes to the experiment
+    ``"cold"`` alone, as ``"R0"``, where it replaces a shared value. ``"cold+warm__R0"`` goes to
+    these two.
+
+    Parameters
+    ----------
+    experiments : list of (str, callable)
+        Names and simulators. Their settings are reached as ``<name>__<setting>``.
+
+    Examples
+    --------
+    >>> from skbattery.models import JointSimulator, KneeModel
+    >>> joint = JointSimulator([("cold", KneeModel(0)), ("warm", KneeModel(0))])
+    >>> X, y = joint.stack({"cold": ([[100]], [0.99]), "warm": ([[100], [200]], [0.98, 0.96])})
+    >>> X[:, -1]  # the groups for GroupKFold
+    array([0., 1., 1.])
+    >>> joint(X, {"cold__rate0": 1e-4, "warm__rate0": 2e-4})
+    array([0.99, 0.98, 0.96])
+    """
+
+    def __init__(self, experiments: Sequence[tuple[str, Callable[..., Any]]]) -> None:
+        self.experiments = experiments
+
+    def _simulators(self) -> dict[str, Any]:
+        pairs = self.experiments
+        is_list = isinstance(pairs, list | tuple) and len(pairs) > 0
+        if not is_list or not all(
+            isinstance(p, list | tuple) and len(p) == 2 and isinstance(p[0], str) and callable(p[1])
+            for p in pairs
+        ):
+            raise ValueError(f"experiments must be a list of (name, simulator), got {pairs!r:.80}.")
+        names = [name for name, _ in pairs]
+        for name in names:
+            if names.count(name) > 1 or "__" in name + "_" or "+" in name or name == "experiments":
+                raise ValueError(
+                    f"Rename the experiment {name!r}. Names must differ from each other and from "
+                    "'experiments', hold neither '__' nor '+', and not end in '_'."
+                )
+        return dict(pairs)
+
+    def get_params(self, deep: bool = True) -> dict[str, Any]:
+        """Return the settings; if ``deep``, also each experiment and its settings."""
+        params = super().get_params(deep=False)
+        try:
+            simulators = self._simulators() if deep else {}
+        except ValueError:  # Settings are judged when they are used.
+            return params
+        for name, simulator in simulators.items():
+            params[name] = simulator
+            if hasattr(simulator, "get_params"):
+                params.update({f"{name}__{k}": v for k, v in simulator.get_params().items()})
+        return params
+
+    def set_params(self, **params: Any) -> JointSimulator:
+        """Change settings, replace experiments by name, or change their settings."""
+        self.experiments = params.pop("experiments", self.experiments)
+        if params and not params.keys().isdisjoint(self._simulators()):
+            self.experiments = [(name, params.pop(name, old)) for name, old in self.experiments]
+        return super().set_params(**params)
+
+    def stack(self, data: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> tuple[np.ndarray, ...]:
+        """Put the experiments' measurements into long format.
+
+        Parameters
+        ----------
+        data : dict of str to (X, y)
+            For each experiment by name, ``X`` of shape ``(n, n_conditions)`` and ``y`` of shape
+            ``(n,)`` or ``(n, n_outputs)``. Experiments may be left out.
+
+        Returns
+        -------
+        X : ndarray of shape (n_numbers, max_conditions + 2)
+            Conditions, output index and experiment index.
+        y : ndarray of shape (n_numbers,)
+        """
+        names = list(self._simulators())
+        if not isinstance(data, Mapping) or not data:
+            raise ValueError(f"data must be a dict from the names {names} to pairs (X, y).")
+        reject_unknown(data, names, "experiment")
+        tables = {names.index(name): _table(name, *data[name]) for name in names if name in data}
+        width = max(X.shape[1] for X, _ in tables.values())
+        blocks = []
+        for index, (X, y) in tables.items():
+            padded = np.pad(X, [(0, 0), (0, width - X.shape[1])])
+            for output, column in enumerate(y.T):
+                labels = np.tile([output, index], (len(X), 1))
+                blocks.append(np.column_stack([padded, labels, column]))
+        stacked = np.vstack(blocks)
+        return stacked[:, :-1].copy(), stacked[:, -1].copy()
+
+    def _route(self, names: Iterable[str]) -> dict[str, dict[str, str]]:
+        """For each experiment, map its own parameter names to the joint ones."""
+        names = list(names)
+        shared = {name: name for name in names if "__" not in name}
+        routes: dict[str, dict[str, str]] = {name: {} for name in self._simulators()}
+        for name in (name for name in names if name not in shared):
+            prefix, _, own = name.partition("__")
+            reject_unknown(prefix.split("+"), routes, f"experiment in {name!r}:")
+            for experiment in prefix.split("+"):
+                if (other := routes[experiment].setdefault(own, name)) != name:
+                    raise ValueError(f"{other!r} and {name!r} both set {own!r} in {experiment!r}.")
+        for name in shared:
+            if all(name in route for route in routes.values()):
+                raise ValueError(f"Every experiment has its own {name!r}. Remove the shared one.")
+        return {experiment: shared | route for experiment, route in routes.items()}
+
+    def _split(self, X: ArrayLike) -> Iterable[tuple[str, Any, np.ndarray, np.ndarray]]:
+        """Yield name, simulator, row numbers and rows of each experiment that has rows."""
+        X, simulators = np.asarray(X, dtype=float), self._simulators()
+        if not (
+            X.ndim == 2
+            and X.shape[1] > 2
+            and np.isin(X[:, -1], range(len(simulators))).all()
+            and ((X[:, -2] >= 0) & (X[:, -2] == np.floor(X[:, -2]))).all()
+        ):
+            raise ValueError(
+                "X must hold conditions, then the output's index, then the experiment's index "
+                f"from 0 to {len(simulators) - 1}. Make it with JointSimulator.stack."
+            )
+        for index, (name, simulator) in enumerate(simulators.items()):
+            if (rows := np.flatnonzero(X[:, -1] == index)).size:
+                yield name, simulator, rows, X[rows]
+
+    def check_parameters(self, X: ArrayLike, names: Iterable[str]) -> None:
+        """Raise ``ValueError`` if an experiment with rows in ``X`` refuses its parameters.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_conditions + 2)
+            Rows in long format.
+        names : iterable of str
+            Names of the fitted parameters.
+        """
+        routes = self._route(names)
+        for name, simulator, _, own in self._split(X):
+            if hasattr(simulator, "check_parameters"):
+                try:
+                    simulator.check_parameters(own[:, :-2], list(routes[name]))
+                except ValueError as error:
+                    raise ValueError(
+                        f"In experiment {name!r}: {error} (A parameter of one experiment alone is "
+                        "named '<experiment>__<parameter>'.)"
+                    ) from error
+
+    def __call__(self, X: ArrayLike, params: Params) -> np.ndarray:
+        """Return the number for each row of ``X``, given a dict of parameter values."""
+        routes, result = self._route(params), np.empty(np.shape(X)[:1])
+        for name, simulator, rows, own in self._split(X):
+            # Each condition once, in the order of the rows, however many outputs it has.
+            _, first, place = np.unique(own[:, :-2], True, True, axis=0)
+            order = np.argsort(first)
+            values = {key: params[joint] for key, joint in routes[name].items()}
+            output = np.asarray(simulator(own[first[order], :-2], values))
+            table = output[:, None] if output.ndim == 1 else output
+            needed = (len(first), int(own[:, -2].max()) + 1)
+            is_real_table = table.ndim == 2 and not np.iscomplexobj(table)
+            if not is_real_table or len(table) != needed[0] or table.shape[1] < needed[1]:
+                raise ValueError(
+                    f"Experiment {name!r} returned {output.dtype} of shape {output.shape}, but its "
+                    f"data need real numbers of shape {needed}."
+                )
+            result[rows] = table[np.argsort(order)[place.ravel()], own[:, -2].astype(int)]
+        return result
+
+
+def _table(name: str, X: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
+    if np.iscomplexobj(y):
+        raise ValueError(f"y of {name!r} is complex. Pass np.column_stack([y.real, y.imag]).")
+    X, y = np.asarray(X, dtype=float), np.asarray(y, dtype=float)
+    if X.ndim != 2 or y.ndim not in (1, 2) or len(X) != len(y):
+        raise ValueError(
+            f"{name!r} needs X of shape (n, n_conditions) and y of shape (n,) or (n, n_outputs), "
+            f"got {X.shape} and {y.shape}."
+        )
+    return X, y[:, None] if y.ndim == 1 else y

@@ -1,0 +1,146 @@
+"""Thevenin circuits in the time domain."""
+
+from __future__ import annotations
+
+from collections.abc import Mapping
+from itertools import accumulate
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+from scipy.integrate import cumulative_trapezoid
+
+from skbattery.models._base import (
+    ClosedFormModel,
+    Params,
+    check_count,
+    check_positive,
+    first_column,
+    table_columns,
+)
+from skbattery.models._protocols import Drive
+
+
+class TheveninCircuit(ClosedFormModel):
+    """Voltage of an open-circuit source, a resistor and RC pairs in series, starting from rest.
+
+    ``X`` holds times in s, and the output, in V, has shape ``(n,)``. The parameters are ``R0``,
+    ``tau1``, ``R1``, ``tau2``, ``R2`` and so on, in ohm and s, and those that the arguments name.
+    The solution is exact for a current that is linear between its samples.
+
+    Parameters
+    ----------
+    n_rc : int, default=1
+        Number of RC pairs.
+    protocol : tuple of arrays, float or Pulse
+        A measured ``(time, current)``, a constant current or a :class:`Pulse`, as in
+        :class:`PybammSimulator`.
+    ocv : float, str, dict or callable, default="ocv"
+        Open-circuit voltage: a constant or the name of a parameter that supplies it; or, over the
+        state of charge from 0 to 1, a function or a table ``{"x": ..., "y": ...}``. A table is
+        linear between its points and constant beyond its ends.
+    capacity : float or str, default=None
+        In A·h, or a parameter's name. Needed if ``ocv`` depends on the state of charge.
+    initial_soc : float or str, default=1.0
+        State of charge at the start, or a parameter's name.
+
+    Examples
+    --------
+    >>> from skbattery.models import Pulse, TheveninCircuit
+    >>> circuit = TheveninCircuit(1, protocol=Pulse(2.0, 100, rest=100), ocv=3.7)
+    >>> circuit([[0], [100], [200]], {"R0": 0.01, "R1": 0.02, "tau1": 5}).round(3)
+    array([3.68, 3.64, 3.7 ])
+    """
+
+    def __init__(
+        self,
+        n_rc: int = 1,
+        *,
+        protocol: Any = None,
+        ocv: Any = "ocv",
+        capacity: float | str | None = None,
+        initial_soc: float | str = 1.0,
+    ) -> None:
+        self.n_rc = n_rc
+        self.protocol = protocol
+        self.ocv = ocv
+        self.capacity = capacity
+        self.initial_soc = initial_soc
+
+    def _pairs(self) -> list[tuple[str, ...]]:
+        check_count("n_rc", self.n_rc)
+        return [(f"tau{i}", f"R{i}") for i in range(1, self.n_rc + 1)]
+
+    def _has_curve(self) -> bool:
+        return callable(self.ocv) or isinstance(self.ocv, Mapping)
+
+    @property
+    def parameter_names(self) -> list[str]:
+        """Names that ``params`` must hold."""
+        source = [self.capacity, self.initial_soc] if self._has_curve() else [self.ocv]
+        named = [value for value in source if isinstance(value, str)] + Drive(self.protocol).names
+        return list(dict.fromkeys(["R0", *(n for pair in self._pairs() for n in pair), *named]))
+
+    @property
+    def exchangeable(self) -> list[list[tuple[str, ...]]]:
+        """The RC pairs, whose parameters can be swapped without effect."""
+        pairs = self._pairs()
+        return [pairs] if len(pairs) > 1 else []
+
+    def _conditions(self, X: ArrayLike) -> np.ndarray:
+        time = first_column(X)
+        Drive(self.protocol).check_times(time)
+        self._open_circuit(np.zeros(1), dict.fromkeys(self.parameter_names, 0.5))
+        return time
+
+    def _open_circuit(self, charge: np.ndarray, params: Params) -> np.ndarray:
+        def resolve(value: Any) -> Any:
+            return params[value] if isinstance(value, str) else value
+
+        if not self._has_curve():
+            if np.ndim(self.ocv) or self.ocv is None:
+                raise ValueError("ocv must be a number, a name, a function or a {'x', 'y'} table.")
+            return np.full_like(charge, resolve(self.ocv))
+        capacity, initial_soc = resolve(self.capacity), resolve(self.initial_soc)
+        check_positive("With an open-circuit curve, capacity", capacity)
+        if not 0 <= initial_soc <= 1:
+            raise ValueError(f"initial_soc must lie between 0 and 1, got {initial_soc!r}.")
+        soc = initial_soc - charge / (3600 * capacity)
+        if callable(self.ocv):
+            return np.asarray(self.ocv(soc), dtype=float)
+        known_soc, voltage = table_columns("ocv", self.ocv)
+        if known_soc[-1] > 2:
+            raise ValueError("The ocv table's x must be a fraction. Divide percentages by 100.")
+        return np.interp(soc, known_soc, voltage)
+
+    def _evaluate(self, conditions: np.ndarray, params: Params) -> np.ndarray:
+        drive = Drive(self.protocol)
+        drive.check_times(conditions, params)
+        stretches = drive.stretches(params)
+        owner = drive.assign(conditions, stretches)
+        voltage = np.empty_like(conditions)
+        charge, polarisation = np.zeros(1), dict.fromkeys(self._pairs(), 0.0)
+        for index, stretch in enumerate(stretches):
+            rows = owner == index
+            wanted = np.clip(conditions[rows], stretch.time[0], stretch.time[-1])
+            time = np.union1d(stretch.time, wanted)
+            current = np.interp(time, stretch.time, stretch.current)
+            charge = charge[-1] + cumulative_trapezoid(current, time, initial=0)
+            drop = params["R0"] * current
+            for pair, start in polarisation.items():
+                tau, resistance = (params[name] for name in pair)
+                check_positive(pair[0], tau)
+                response = _lag(time / tau, resistance * current, start)
+                drop, polarisation[pair] = drop + response, response[-1]
+            at = np.searchsorted(time, wanted)
+            voltage[rows] = self._open_circuit(charge[at], params) - drop[at]
+        return voltage
+
+
+def _lag(time: np.ndarray, target: np.ndarray, start: float) -> np.ndarray:
+    """Solve ``dv/dt = target - v`` for a target that is linear between the times."""
+    step = np.maximum(np.diff(time), np.finfo(float).tiny)
+    settled = -np.expm1(-step)
+    gain = target[:-1] * settled + np.diff(target) * (1 - settled / step)
+    steps = zip((1 - settled).tolist(), gain.tolist(), strict=True)
+    return np.fromiter(accumulate(steps, lambda v, s: v * s[0] + s[1], initial=start), float)
