@@ -9,7 +9,8 @@ from ._units import is_time_format, si_factor, tidy
 
 _BRACKETED_UNIT = re.compile(r"(.+?) ?[(\[{] ?(?:in )?([^(\[{]*?) ?[)\]}]")
 _DIVIDED_UNIT = re.compile(r"(.+?) ?(?:[/#,]| in ) ?(.+)")
-_NEGATION = re.compile(r"(-|minus[ _]?|neg(ative)?[ _.]?) ?", re.I)
+# As in "-Im(Z)", "neg_imag", "Im(-Z)" and "Imaginary (-Ohm)".
+_NEGATION = re.compile(r"^(-|minus[ _]?|neg(ative)?[ _.]?) ?|(?<=[(\[_])-(?=\w)", re.I)
 
 
 @dataclass(frozen=True)
@@ -60,14 +61,20 @@ def _readings(label: str, dimension: str) -> list[tuple[str, str]]:
     return [(label, label if is_unit(label, dimension) else ""), *known, *marked]
 
 
+def _doubted(unit: str, label: str) -> str:
+    """In a label of capitals only, MΩ may have been mΩ."""
+    return f"{unit} (milli or mega)" if unit == "MΩ" and label.isupper() else unit
+
+
 def _recognise(position: int, label: str, quantity: Quantity) -> Column | None:
-    negation = _NEGATION.match(label)
-    bare = label[negation.end() :] if negation else label
+    bare, n_negations = _NEGATION.subn("", label)
     for name, unit in _readings(bare, quantity.dimension):
         for rank, pattern in enumerate(quantity.names):
             # "=" lets a pattern ask for a unit: "Test (Sec)" is a time, and "Test" is not.
             if re.fullmatch(f"(?:{pattern})=?", _key(name) + ("=" if unit else "")):
-                return Column(position, label, unit, rank, negated=bool(negation))
+                return Column(
+                    position, label, _doubted(unit, label), rank, negated=n_negations == 1
+                )
     return None
 
 
@@ -80,7 +87,8 @@ def _stated_column(position: int, label: str, quantity: Quantity) -> Column:
         for name, unit in _readings(label, quantity.dimension)
         if unit and not label.startswith(name + unit)
     ]
-    return Column(position, label, units[0] if units else "", negated=label.startswith("-"))
+    unit = _doubted(units[0], label) if units else ""
+    return Column(position, label, unit, negated=label.startswith("-"))
 
 
 class Vocabulary:
@@ -134,13 +142,9 @@ class Vocabulary:
 
     def missing(self, found: Mapping[str, object]) -> list[str]:
         """What keeps a header from being complete."""
-        return min(
-            (
-                [name for name in dict.fromkeys([*names, *self.columns]) if name not in found]
-                for names in self.required
-            ),
-            key=len,
-        )
+        sets = [dict.fromkeys([*names, *self.columns]).keys() for names in self.required]
+        closest = max(sets, key=lambda names: (names <= found.keys(), len(names & found.keys())))
+        return [name for name in closest if name not in found]
 
     def _chosen(self, name: str, labels: Sequence[str]) -> list[Column]:
         choice, quantity = self.columns[name], self.quantities[name]

@@ -26,7 +26,7 @@ _QUANTITIES = {
         "current",
         (
             f"{_OF_CELL}?currents?|currentmeasured|strom(stärke)?|courant|corriente|电流",
-            "i|icell|curr?|amps|amperes?|m?a",
+            "i|icell|curr?|m?amps|amperes?|m?a",
             "im",
         ),
     ),
@@ -35,7 +35,7 @@ _QUANTITIES = {
         (
             "voltages?|spannung|tension|voltaje|电压",
             f"{_OF_CELL}(voltage|potential)|voltagemeasured|[euv]cell|eweece",
-            "potential|vol|volts?|u|m?v|e|vf|ewe",
+            "potential|vol|m?volts?|u|m?v|e|vf|ewe",
         ),
     ),
     "state": Quantity("", ("state|status|md|step(type|name)|command|工步类型|状态", "mode")),
@@ -191,9 +191,9 @@ def _read_voltage(table: Table, notes: list[str]) -> np.ndarray:
     voltage, label = table.read("voltage"), table.best("voltage").label
     finite = np.abs(voltage[np.isfinite(voltage)])
     typical = np.median(finite) if len(finite) else 0.0
-    if "voltage" not in table.vocabulary.units and typical > (
-        100 if "voltage" in table.unitless else 1500
-    ):
+    # Maccor's "Volts" is a name, and may hold millivolts.
+    is_stated = "voltage" not in table.unitless and table.best("voltage").unit != label
+    if "voltage" not in table.vocabulary.units and typical > (1500 if is_stated else 100):
         raise ValueError(
             f"The voltage is about {typical:.0f}, which looks like millivolts. Pass "
             "units={'voltage': 'mV'}, or 'V' if it is a pack's, or check the decimal mark."

@@ -143,10 +143,10 @@ def read_impedance(
             _check_bare_order(frequency, impedance)
         # BioLogic fills the rows of other techniques with zeros.
         is_filler = (frequency == 0) & (impedance == 0)
-        if is_filler.all():
-            raise ValueError("All frequencies and impedances are zero.")
         checked = {axis: np.where((frequency > 0) | is_filler, frequency, np.nan), **parts}
         kept = np.flatnonzero(table.valid_rows(checked, invalid, notes) & ~is_filler)
+        if not len(kept):
+            raise ValueError("No row has a frequency above zero.")
         kept = _choose_sweep(table, frequency, kept, sweep)
         frequency, impedance = frequency[kept], impedance[kept]
 
@@ -214,7 +214,15 @@ def _sweep_starts(frequency: np.ndarray) -> np.ndarray:
     steps = np.diff(np.log(frequency))
     against = steps * np.sign(np.sign(steps).sum()) < 0
     jumps = against & (np.abs(steps) > np.ptp(np.log(frequency)) / 2)
-    return np.flatnonzero(jumps) + 1 if against.sum() <= len(steps) / 5 else np.empty(0, int)
+    starts = np.flatnonzero(jumps) + 1
+    covered = sum(np.ptp(np.log(part)) for part in np.split(frequency, starts))
+    # Rows out of order jump too, but in short runs that visit each frequency once.
+    is_repeat = (
+        against.sum() <= len(steps) / 5
+        and covered > np.ptp(np.log(frequency))
+        and (len(frequency) >= 8 * (len(starts) + 1) or len(set(frequency)) < len(frequency))
+    )
+    return starts if is_repeat else starts[:0]
 
 
 def _choose_sweep(

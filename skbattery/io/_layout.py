@@ -55,8 +55,12 @@ def find_layout(content: Content, vocabulary: Vocabulary, bare_order: Sequence[s
     header = closest or _header_above_numbers(content)
     has_header = any(header.labels)
     header.columns = vocabulary.match(header.labels)
-    if not has_header and not vocabulary.columns and len(header.labels) == len(bare_order):
-        header.columns = {name: [Column(i, "")] for i, name in enumerate(bare_order)}
+    if not has_header and not vocabulary.columns:
+        first_row = _split(content, header.line + 1, header.separator)[0]
+        if len(header.labels) >= len(bare_order) and not _count_numbers(
+            first_row[len(bare_order) :]
+        ):
+            header.columns = {name: [Column(i, "")] for i, name in enumerate(bare_order)}
     _check_complete(header.labels, header.columns, vocabulary)
     return replace(_read_rows(content, header, vocabulary), has_header=has_header)
 
@@ -80,7 +84,7 @@ def _check_complete(labels: list[str], columns: dict, vocabulary: Vocabulary) ->
 def _frame_layout(frame: pd.DataFrame, vocabulary: Vocabulary) -> Layout:
     if any(frame.index.names) or isinstance(frame.index, pd.DatetimeIndex | pd.TimedeltaIndex):
         # Appended, so that positions keep their meaning.
-        index = frame.index.to_frame(index=False, name=[n or "time" for n in frame.index.names])
+        index = frame.index.set_names([n or "time" for n in frame.index.names]).to_frame(False)
         frame = pd.concat([frame.reset_index(drop=True), index], axis=1)
     labels = [" ".join(map(str, c)) if isinstance(c, tuple) else str(c) for c in frame.columns]
     columns = vocabulary.match(labels)
@@ -211,7 +215,7 @@ def _read_rows(lines: list[str], header: _Header, vocabulary: Vocabulary) -> Lay
     positions = sorted({c.position for columns in header.columns.values() for c in columns})
     heading = {lines[header.line].strip()} if any(header.labels) else set()
     rows: dict[int, list[str]] = {}
-    n_data_rows, in_other_section = 0, False
+    n_data_rows, previous_width, in_other_section = 0, 0, False
     following = header.line + (_split(lines, header.line, header.separator)[1] if heading else 1)
     while following < len(lines):
         index, line = following, lines[following]
@@ -223,6 +227,9 @@ def _read_rows(lines: list[str], header: _Header, vocabulary: Vocabulary) -> Lay
         in_other_section = in_other_section or bool(_GAMRY_SECTION.match(line))
         if in_other_section or any(cells[:depth]) or not "".join(cells).strip():
             continue
+        if following == len(lines) and len(cells) < min(width, previous_width):
+            cells[-1] = ""  # the file ends in the middle of this cell
+        previous_width = len(cells) if rows else 0
         picked = [cells[i] if i < len(cells) else "" for i in positions]
         is_comment = _COMMENT.match(line)
         if not is_comment and any(map(_STARTS_AS_NUMBER.match, picked)):

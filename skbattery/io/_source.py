@@ -10,13 +10,13 @@ import zlib
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
-from typing import IO
+from typing import IO, TypeAlias
 
 import pandas as pd
 
-Source = str | os.PathLike | IO | pd.DataFrame
+Source: TypeAlias = str | os.PathLike | IO | pd.DataFrame
 #: Lines of text, or a table that has typed columns already.
-Content = list[str] | pd.DataFrame
+Content: TypeAlias = list[str] | pd.DataFrame
 
 MAX_BYTES = 256 * 2**20
 
@@ -66,7 +66,7 @@ def load(source: Source, encoding: str | None, sheet: str | int | None) -> dict[
             raw = gzip.GzipFile(fileobj=io.BytesIO(raw)).read(MAX_BYTES + 1)
         _check_size(len(raw))
     if raw.startswith(b"PAR1"):
-        return {"": _read_parquet(raw)}
+        return {"": read_parquet(raw)}
     if raw.startswith((b"PK\x03\x04", b"\xd0\xcf\x11\xe0")):
         return _read_workbook(raw, sheet)
     for signature, explanation in _UNREADABLE.items():
@@ -114,7 +114,9 @@ def _decode(raw: bytes, encoding: str | None) -> str:
     if encoding is None and head.count(0) > len(head) / 3:
         encoding = "utf-16-le" if head[1::2].count(0) > head[::2].count(0) else "utf-16-be"
     try:
-        text = raw.decode(encoding or "utf-8")
+        # A stray byte in a note does no harm, and in a number it makes the cell invalid.
+        errors = "replace" if encoding == "utf-8-sig" else "strict"
+        text = raw.decode(encoding or "utf-8", errors)
     except UnicodeDecodeError as error:
         if encoding:
             raise ValueError(f"The file is not {encoding} text ({error}). Set encoding.") from None
@@ -122,9 +124,9 @@ def _decode(raw: bytes, encoding: str | None) -> str:
         is_chinese = "电压".encode("gb18030") in raw[:100_000]
         text = raw.decode("gb18030" if is_chinese else "cp1252", errors="replace")
     text = text.rstrip("\x00\x1a")
-    if "\x00" in text:
+    if text[:10_000].count("\x00") > 10:
         raise ValueError("This is a binary file of unknown kind. Export it as text or Excel.")
-    return text
+    return text.replace("\x00", "\ufffd")
 
 
 def _split_lines(text: str) -> list[str]:
@@ -133,7 +135,7 @@ def _split_lines(text: str) -> list[str]:
     return text.replace("\ufeff", "").replace("\r\n", "\n").replace("\r", "\n").split("\n")
 
 
-def _read_parquet(raw: bytes) -> pd.DataFrame:
+def read_parquet(raw: bytes) -> pd.DataFrame:
     with _reading("Parquet file"):
         import pyarrow.parquet
 
@@ -157,7 +159,7 @@ def _read_workbook(raw: bytes, sheet: str | int | None) -> dict[str, Content]:
                 raise ValueError(f"There is no sheet {sheet!r}. The sheets are {names}.")
             names = [sheet if isinstance(sheet, str) else names[sheet]]
         with _reading("workbook"):
-            grids = {n: book.parse(n, header=None, dtype=object, na_filter=False) for n in names}
+            grids = pd.read_excel(book, list(names), header=None, dtype=object, na_filter=False)
     return {
         str(name): ["\t".join(map(_cell_text, row)) for row in grid.to_numpy()]
         for name, grid in grids.items()
@@ -179,6 +181,7 @@ def _read_neware(path: Path) -> pd.DataFrame:
         # Only batterydf's parser is used. Its conversion to amperes (version 0.1) goes by the
         # size of the values as well as by their label.
         try:
-            return bdf.read(path.resolve(), plugin="neware-nda", normalize=False, validate=False)
+            records = bdf.read(path.resolve(), plugin="neware-nda", normalize=False, validate=False)
         except RuntimeError as error:
             raise ValueError(error) from error
+    return records.rename(columns={"Time": "Time (s)", "Voltage": "Voltage (V)"})

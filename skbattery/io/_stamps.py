@@ -11,7 +11,8 @@ _DURATION = (
     r" ?(?P<half>[AaPp][Mm])?$"
 )
 _LOCAL_DATE = r"^(\d\d?)([-/.])(\d\d?)[-/.](\d{4}|\d\d)(?:[ ,T]+(.*))?$"
-_DATE = re.compile(r"\d{1,4}([-/.])\d\d?\1\d|\d[- ][A-Za-z]{3,9}[- ,]+\d|[A-Za-z]{3} \d\d?,? \d")
+_MONTH = "(jan|feb|mar|apr|may|jun|jul|aug|sep|oct|nov|dec)[a-z]*"
+_DATE = re.compile(rf"\d([-/.])\d\d?\1\d|\d[- ]{_MONTH}[- ,]+\d|{_MONTH} \d\d?,? \d", re.I)
 
 
 def is_date(cell: str) -> bool:

@@ -103,7 +103,8 @@ class Table:
         """A quantity in SI units, with NaN for invalid cells."""
         first, *rivals = self.candidates(quantity)[choice]
         values = self._convert(first, quantity)
-        tolerance = 1e-3 * np.nan_to_num(np.fmax.reduce(np.abs(values)), posinf=0)
+        rounding = 1e-3 if quantity == "time" else 1e-5  # hours are often written coarsely
+        tolerance = rounding * np.nan_to_num(np.fmax.reduce(np.abs(values)), posinf=0)
         for rival in rivals:
             if not np.allclose(self._convert(rival, quantity), values, 0, tolerance, True):
                 raise ValueError(
