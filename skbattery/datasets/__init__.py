@@ -1,6 +1,29 @@
 """Public measurements, and synthetic ones that need no download."""
 
 from ._ageing import fetch_baumhofer2014
+from ._cells import load_cell
 from ._download import DatasetUnavailableError
+from ._generators import make_discharge, make_impedance, make_knee_curve, make_relaxation
+from ._lgm50 import (
+    fetch_lgm50_discharge,
+    fetch_lgm50_ocv,
+    fetch_lgm50_pulse,
+    fetch_lgm50_relaxation,
+)
+from ._spectra import fetch_gunther2025, fetch_kuhn2026
 
-__all__ = ["DatasetUnavailableError", "fetch_baumhofer2014"]
+__all__ = [
+    "DatasetUnavailableError",
+    "fetch_baumhofer2014",
+    "fetch_gunther2025",
+    "fetch_kuhn2026",
+    "fetch_lgm50_discharge",
+    "fetch_lgm50_ocv",
+    "fetch_lgm50_pulse",
+    "fetch_lgm50_relaxation",
+    "load_cell",
+    "make_discharge",
+    "make_impedance",
+    "make_knee_curve",
+    "make_relaxation",
+]

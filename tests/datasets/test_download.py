@@ -1,0 +1,82 @@
+import hashlib
+import io
+import urllib.error
+import urllib.request
+
+import pytest
+
+from skbattery import datasets
+from skbattery.datasets import DatasetUnavailableError
+from skbattery.datasets._download import RemoteFile, fetch_file
+
+CONTENT = b"measured"
+REMOTE = RemoteFile("set/a.bin", "mock://a.bin", hashlib.sha256(CONTENT).hexdigest())
+FETCHERS = [getattr(datasets, name) for name in datasets.__all__ if name.startswith("fetch_")]
+
+
+class Server:
+    def __init__(self):
+        self.reply, self.requests = CONTENT, []
+
+    def __call__(self, url, timeout):
+        self.requests.append(url)
+        if isinstance(self.reply, Exception):
+            raise self.reply
+        return io.BytesIO(self.reply)
+
+
+@pytest.fixture(autouse=True)
+def server(monkeypatch, tmp_path):
+    monkeypatch.delenv("SKBATTERY_DATA", raising=False)
+    monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
+    monkeypatch.setattr(urllib.request, "urlopen", mock := Server())
+    return mock
+
+
+def test_downloads_once_into_the_cache(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("SKBATTERY_DATA", str(tmp_path / "shared"))
+    path = fetch_file(REMOTE, None, True)
+    assert path == tmp_path / "cache/skbattery/set/a.bin" == fetch_file(REMOTE, None, False)
+    assert path.read_bytes() == CONTENT
+    assert server.requests == [REMOTE.url]
+    assert list(path.parent.iterdir()) == [path]
+    assert not (tmp_path / "shared").exists()
+
+
+def test_shared_folder_is_searched(server, tmp_path, monkeypatch):
+    path = fetch_file(REMOTE, tmp_path / "shared", True)
+    monkeypatch.setenv("SKBATTERY_DATA", str(tmp_path / "shared"))
+    assert fetch_file(REMOTE, None, True) == path
+    assert len(server.requests) == 1
+
+
+@pytest.mark.parametrize(
+    ("reply", "cause"), [(b"measu", "SHA-256"), (urllib.error.URLError("offline"), "offline")]
+)
+def test_failed_download_leaves_nothing(server, tmp_path, reply, cause):
+    server.reply = reply
+    with pytest.raises(DatasetUnavailableError, match=cause):
+        fetch_file(REMOTE, tmp_path, True)
+    assert not list(tmp_path.iterdir())
+
+
+def test_altered_copy_is_refused_and_left_alone(tmp_path):
+    path = fetch_file(REMOTE, tmp_path, True)
+    path.write_bytes(b"edited")
+    with pytest.raises(DatasetUnavailableError, match="not the original"):
+        fetch_file(REMOTE, tmp_path, True)
+    assert path.read_bytes() == b"edited"
+
+
+@pytest.mark.parametrize("fetch", FETCHERS)
+def test_fetchers_stay_offline_on_request(server, fetch):
+    with pytest.raises(OSError, match="SKBATTERY_DATA"):
+        fetch(download_if_missing=False)
+    assert not server.requests
+
+
+@pytest.mark.parametrize("fetch", FETCHERS)
+def test_fetchers_ask_for_a_pinned_commit_and_verify_the_reply(server, fetch):
+    with pytest.raises(DatasetUnavailableError, match=r"https://\S+/[0-9a-f]{40}/\S+ .*SHA-256"):
+        fetch()
+    assert " " not in server.requests[0]
