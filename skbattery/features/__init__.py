@@ -1,0 +1,7 @@
+"""Transformers that reduce curves and spectra to a few numbers."""
+
+from ._drt import DistributionOfRelaxationTimes
+from ._peak_distance import DrtPeakDistance
+from ._square_root import SquareRootFit
+
+__all__ = ["DistributionOfRelaxationTimes", "DrtPeakDistance", "SquareRootFit"]
