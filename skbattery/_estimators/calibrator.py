@@ -13,6 +13,7 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._execution import Run
 from .._inference.acquisition import check_acquisition
 from .._inference.calibration import EvidenceSearch
 from .._inference.results import describe, predictive_nodes
@@ -177,6 +178,12 @@ default="uncertainty"
         self
         """
         return self._fit(X, y)
+
+    def _fit_quietly(self, X: Any, y: Any, earlier: SoberCalibrator | None = None) -> Self:
+        """Fit a fresh clone, from another's simulations, and leave the warnings to the caller."""
+        runs = [] if earlier is None else [Run(**record) for record in earlier._runs]
+        self._conclude(self._run(self._checked_task((X, y)), runs, self.checkpoint))
+        return self
 
     def _validated(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
         if y is not None and np.iscomplexobj(np.asarray(y)):
@@ -373,6 +380,11 @@ default="uncertainty"
         float
             In nats.
         """
+        joint, conditioning = self._score_terms(X, y)
+        return joint - conditioning
+
+    def _score_terms(self, X: Any, y: Any) -> tuple[float, float]:
+        """The log-evidence of all rows, and that of the training rows not among those given."""
         check_is_fitted(self)
         X, y = self._validated(X, y, reset=False)
         if y.size != len(y) * self._y[0].size:
@@ -392,12 +404,12 @@ default="uncertainty"
                 np.vstack([self._X, X[new]]), np.concatenate([self._y, y[new]]), noise
             )
         if conditioning.all():
-            return joint - self.log_evidence_
+            return joint, self.log_evidence_
         if not conditioning.any():
-            return joint
+            return joint, 0.0
         if per_row:
             noise = np.asarray(noise)[conditioning].reshape(conditioning.sum(), -1)
-        return joint - self._evidence_of(self._X[conditioning], self._y[conditioning], noise)
+        return joint, self._evidence_of(self._X[conditioning], self._y[conditioning], noise)
 
     def _evidence_of(self, X: np.ndarray, y: np.ndarray, noise: Any) -> float:
         if self.simulator is None:
@@ -409,7 +421,7 @@ default="uncertainty"
             message = _not_converged(
                 f"The score (±{result.std:.2g})", result.doubts, len(loop.runs)
             )
-            warnings.warn(message, ConvergenceWarning, stacklevel=3)
+            warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return result.log_evidence
 
     def summary(self) -> Report:

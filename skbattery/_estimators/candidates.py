@@ -1,0 +1,81 @@
+"""Whether the candidates of a model selection can be compared, known before any is fitted."""
+
+from __future__ import annotations
+
+import os
+from collections.abc import Collection, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from .calibrator import SoberCalibrator
+
+
+def is_named_list(estimators: Any) -> bool:
+    return isinstance(estimators, list | tuple) and all(
+        isinstance(pair, list | tuple) and len(pair) == 2 and isinstance(pair[0], str)
+        for pair in estimators
+    )
+
+
+def check_candidates(estimators: Any, reserved: Collection[str]) -> dict[str, SoberCalibrator]:
+    if not is_named_list(estimators) or not estimators:
+        raise TypeError(
+            "estimators must be a list of (name, SoberCalibrator) pairs, such as "
+            f"[('SPM', spm), ('SPMe', spme)]; got {estimators!r}."
+        )
+    names = [name for name, _ in estimators]
+    for name, candidate in estimators:
+        if names.count(name) > 1:
+            raise ValueError(f"Two candidates are named {name!r}. Give each its own name.")
+        if not name or "__" in name or name in reserved:
+            raise ValueError(
+                f"The name {name!r} would confuse set_params. A name may not be empty, contain "
+                f"'__' or be one of {sorted(reserved)}."
+            )
+        if not isinstance(candidate, SoberCalibrator):
+            raise TypeError(
+                f"Candidate {name!r} is a {type(candidate).__name__}, which gives no evidence of "
+                "the data to compare. Use a SoberCalibrator; a Pipeline goes around the selector."
+            )
+        if candidate.simulator is None:
+            raise TypeError(
+                f"Candidate {name!r} has no simulator. After ask and tell, compare the "
+                "calibrators' log_evidence_ directly."
+            )
+    candidates = dict(estimators)
+    _check_checkpoints(candidates)
+    return candidates
+
+
+def _check_checkpoints(candidates: Mapping[str, SoberCalibrator]) -> None:
+    owners: dict[Any, str] = {}
+    for name, candidate in candidates.items():
+        if candidate.checkpoint is not None:
+            owner = owners.setdefault(os.path.realpath(candidate.checkpoint), name)
+            if owner != name:
+                raise ValueError(
+                    f"Candidates {owner!r} and {name!r} share the checkpoint "
+                    f"{candidate.checkpoint}, which holds one model's simulations. Give each its "
+                    "own path."
+                )
+
+
+def normalised_model_prior(model_prior: Any, names: Sequence[str]) -> np.ndarray:
+    if model_prior is None:
+        return np.full(len(names), 1 / len(names))
+    problem = ValueError(
+        f"model_prior must give one finite, positive weight for each of {list(names)}, as a list "
+        f"or a dict; got {model_prior!r}."
+    )
+    if hasattr(model_prior, "keys"):
+        if set(model_prior.keys()) != set(names):
+            raise problem
+        model_prior = [model_prior[name] for name in names]
+    try:
+        weights = np.array(model_prior, dtype=float)
+    except (TypeError, ValueError):
+        raise problem from None
+    if weights.shape != (len(names),) or not (np.isfinite(weights) & (weights > 0)).all():
+        raise problem
+    return weights / weights.sum()
