@@ -27,15 +27,17 @@ _GRACE = 60
 class Meter:
     """Count a problem's simulations, and split CPU time into the simulator's and the rest."""
 
+    _running_since: float | None
+
     def __init__(self, problem: problems.Problem) -> None:
         # A function, because estimators deep-copy callable objects, and their counts with them.
         def simulator(X: np.ndarray, params: Any) -> np.ndarray:
             self.simulations += 1
-            self._running_since = time.process_time()
+            self._running_since = since = time.process_time()
             try:
                 return problem.simulator(X, params)
             finally:
-                since, self._running_since = self._running_since, None
+                self._running_since = None
                 self._simulator_seconds += time.process_time() - since
 
         self.problem = dataclasses.replace(problem, simulator=simulator, vectorized=False)
@@ -43,7 +45,7 @@ class Meter:
 
     def reset(self) -> None:
         self.simulations, self._simulator_seconds = 0, 0.0
-        self._running_since: float | None = None
+        self._running_since = None
         self._cpu_start, self._wall_start = time.process_time(), time.perf_counter()
 
     def read(self) -> dict[str, float]:

@@ -109,12 +109,14 @@ def run_sober_bo(problem: Problem, seed: int, start_clock: StartClock) -> Estima
     ones = torch.ones(len(problem.prior))
     if coordinates.is_normal.any():
         to_physical = coordinates.from_normal
-        # Its Gaussian prior takes the bounds as four standard deviations.
+        # Its unbounded Gaussian raises an error. This one must end at four standard deviations,
+        # which loses under 0.0001 nat per parameter.
         bounds = torch.stack([-4 * ones, 4 * ones])
-        prior = {"prior": "Gaussian", "mean": 0 * ones, "covariance": ones.diag(), "bounds": bounds}
+        prior = {"prior": "TruncatedGaussian", "mean": 0 * ones, "covariance": ones.diag()}
     else:
         to_physical = coordinates.from_uniform
-        prior = {"prior": "Uniform", "bounds": torch.stack([0 * ones, ones])}
+        bounds = torch.stack([0 * ones, ones])
+        prior = {"prior": "Uniform"}
 
     def evaluate(batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
         values = torch.tensor([log_likelihood(row) for row in to_physical(batch.numpy())])
@@ -125,6 +127,7 @@ def run_sober_bo(problem: Problem, seed: int, start_clock: StartClock) -> Estima
         custom_objective_and_loglikelihood=evaluate,
         model_initial_samples=128,
         parallelization=False,
+        bounds=bounds,
         **prior,
     )
     wrapper.run_SOBER(sober_iterations=4, model_samples_per_iteration=64, verbose=False)

@@ -2,8 +2,9 @@
 
 Nothing of skbattery's inference is used. In coordinates in which the prior is standard normal,
 least squares from many starts finds the modes, an ensemble MCMC explores each, and importance
-sampling from a Student-t mixture fitted to the chains gives the answer. It is all done twice, with
-independent random numbers.
+sampling from a Student-t mixture fitted to the chains gives the answer; while the weights are
+uneven, the mixture is refitted to the weighted draws. It is all done twice, with independent random
+numbers.
 """
 
 from __future__ import annotations
@@ -23,6 +24,7 @@ LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 
 _NEGLIGIBLE = 20.0  # nats below the highest peak
 _DEGREES_OF_FREEDOM = 8
+_GOOD_EFFICIENCY = 0.5  # effective draws per draw
 _WIDE_SHARE, _WIDE_FACTOR = 0.05, 3.0  # copies of the components that guard the tails
 
 
@@ -34,9 +36,10 @@ class Effort(NamedTuple):
     steps: int
     components: int
     draws: int
+    refits: int = 0
 
 
-VECTORIZED = Effort(starts=200, walkers=64, steps=2000, components=6, draws=400_000)
+VECTORIZED = Effort(starts=200, walkers=64, steps=2000, components=6, draws=400_000, refits=4)
 ONE_BY_ONE = Effort(starts=8, walkers=20, steps=40, components=1, draws=2500)
 
 
@@ -133,8 +136,11 @@ def _fit_proposal(
         for weight, mean, covariance in zip(
             mixture.weights_, mixture.means_, mixture.covariances_, strict=True
         ):
+            covariance = covariance * np.outer(scale, scale)
+            # A component on a few repeated draws would otherwise be singular.
+            covariance += 1e-9 * np.trace(covariance) * np.eye(len(scale))
             for share, factor in ((1 - _WIDE_SHARE, 1.0), (_WIDE_SHARE, _WIDE_FACTOR)):
-                shape = factor**2 * covariance * np.outer(scale, scale)
+                shape = factor**2 * covariance
                 shares.append(weight * share / len(chains))
                 members.append(
                     stats.multivariate_t(center + scale * mean, shape, df=_DEGREES_OF_FREEDOM)
@@ -142,21 +148,38 @@ def _fit_proposal(
     return np.array(shares), members
 
 
-def _weighted_draws(
-    posterior: _Posterior, effort: Effort, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
-    """One whole run: points, the log of weights whose mean is the evidence, and the modes."""
-    modes = _find_modes(posterior, effort.starts, rng)
-    chains = [_explore(posterior, mode, effort, rng) for mode in modes]
-    shares, members = _fit_proposal(chains, effort.components, rng)
-    counts = rng.multinomial(effort.draws, shares)
+def _importance_sample(
+    posterior: _Posterior, proposal: tuple[np.ndarray, list[Any]], n: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """Points, and the log of weights whose mean is the evidence."""
+    shares, members = proposal
+    counts = rng.multinomial(n, shares)
     points = np.vstack(
-        [member.rvs(n, random_state=rng) for member, n in zip(members, counts, strict=True) if n]
+        [member.rvs(k, random_state=rng) for member, k in zip(members, counts, strict=True) if k]
     )
-    log_proposal = np.full(len(points), -np.inf)
+    log_proposal = np.full(n, -np.inf)
     for share, member in zip(shares, members, strict=True):
         log_proposal = np.logaddexp(log_proposal, np.log(share) + member.logpdf(points))
-    return points, posterior.log_density(points) - log_proposal, modes
+    return points, posterior.log_density(points) - log_proposal
+
+
+def _run(
+    posterior: _Posterior, effort: Effort, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
+    modes = _find_modes(posterior, effort.starts, rng)
+    chains = [_explore(posterior, mode, effort, rng) for mode in modes]
+    proposal = _fit_proposal(chains, effort.components, rng)
+    points, log_weights = _importance_sample(posterior, proposal, effort.draws, rng)
+    for _ in range(effort.refits):
+        weights = special.softmax(log_weights)
+        if 1 / (weights @ weights) > _GOOD_EFFICIENCY * effort.draws:
+            break
+        # Chains under-visit the far ends of ridges, which is where the large weights lie.
+        weights = np.minimum(weights, effort.draws**-0.5)
+        resampled = rng.choice(points, effort.draws // 20, p=weights / weights.sum())
+        proposal = _fit_proposal([resampled], effort.components * len(modes), rng)
+        points, log_weights = _importance_sample(posterior, proposal, effort.draws, rng)
+    return points, log_weights, modes
 
 
 def establish(
@@ -173,7 +196,7 @@ def establish(
     """
     effort = effort or (VECTORIZED if problem.vectorized else ONE_BY_ONE)
     posterior = _Posterior(problem)
-    runs = [_weighted_draws(posterior, effort, rng) for rng in np.random.default_rng(seed).spawn(2)]
+    runs = [_run(posterior, effort, rng) for rng in np.random.default_rng(seed).spawn(2)]
     points_by_run, log_weights_by_run, modes_by_run = zip(*runs, strict=True)
     estimates = special.logsumexp(log_weights_by_run, axis=1) - np.log(effort.draws)
     points = np.vstack(points_by_run)
@@ -217,6 +240,8 @@ def main(argv: Sequence[str] | None = None) -> None:
     for label, answer in (("stored", problem.truth), ("computed", truth)):
         summary = {key: answer[key] for key in answer if key not in ("levels", "quantiles")}
         print(f"{options.name}, {label}: {summary}")
+    if truth.effective_draws < 1000:
+        parser.exit(1, "Too few effective draws to trust this value or its error: raise Effort.\n")
     if options.write:
         _store(options.name, truth)
 

@@ -10,7 +10,7 @@ from benchmarks.peers import Estimate
 
 pytest.importorskip("resource", reason="capping CPU time needs Linux or macOS")
 
-from benchmarks import _worker  # noqa: E402
+from benchmarks import _worker
 
 # Stands in for dynesty, so that these tests need no peer and know what it did.
 MOCK_SAMPLER = """

@@ -63,3 +63,11 @@ def test_stored_truth_belongs_to_the_problem_as_loaded(name):
     std = np.hypot(truth.log_evidence_std, problem.truth.log_evidence_std)
     assert std < 0.05
     assert truth.log_evidence == pytest.approx(problem.truth.log_evidence, abs=4 * std)
+
+
+def test_refits_reach_the_far_end_of_a_ridge():
+    problem = problems.load("relaxation")
+    effort = QUICK._replace(components=6, draws=40_000, refits=4)
+    truth = truths.establish(problem, effort)
+    assert truth.effective_draws > 20_000
+    assert truth.log_evidence == pytest.approx(problem.truth.log_evidence, abs=0.02)
