@@ -1,0 +1,25 @@
+"""Displays of posteriors, predictions and evidence, on matplotlib.
+
+Each is made by ``from_estimator(..., ax=)``, keeps ``figure_`` and ``ax_``, and never shows or
+saves the figure itself.
+"""
+
+from ._convergence import ConvergenceDisplay
+from ._corner import CornerDisplay
+from ._correlation import CorrelationDisplay
+from ._evidence import EvidenceDisplay
+from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
+from ._predictive import PredictiveDisplay
+from ._violin import ViolinDisplay
+
+__all__ = [
+    "BodeDisplay",
+    "ConvergenceDisplay",
+    "CornerDisplay",
+    "CorrelationDisplay",
+    "DrtDisplay",
+    "EvidenceDisplay",
+    "NyquistDisplay",
+    "PredictiveDisplay",
+    "ViolinDisplay",
+]
