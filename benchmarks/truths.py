@@ -5,6 +5,9 @@ least squares from many starts finds the modes, an ensemble MCMC explores each, 
 sampling from a Student-t mixture fitted to the chains gives the answer; while the weights are
 uneven, the mixture is refitted to the weighted draws. It is all done twice, with independent random
 numbers.
+
+The branching ridges of ``rc3`` are beyond it: it says so, and stores nothing. On any long ridge,
+less than the default effort can come out low by more than the error that it reports.
 """
 
 from __future__ import annotations

@@ -67,7 +67,8 @@ def test_stored_truth_belongs_to_the_problem_as_loaded(name):
 
 def test_refits_reach_the_far_end_of_a_ridge():
     problem = problems.load("relaxation")
-    effort = QUICK._replace(components=6, draws=40_000, refits=4)
+    # Refits do not make up for short chains, so these have their full length.
+    effort = truths.VECTORIZED._replace(starts=20, draws=100_000)
     truth = truths.establish(problem, effort)
-    assert truth.effective_draws > 20_000
+    assert truth.effective_draws > 50_000
     assert truth.log_evidence == pytest.approx(problem.truth.log_evidence, abs=0.02)
