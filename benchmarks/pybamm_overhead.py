@@ -13,7 +13,7 @@ import numpy as np
 from skbattery.models import Pulse, PybammImpedance, PybammSimulator
 
 os.environ.setdefault("PYBAMM_DISABLE_TELEMETRY", "true")
-import pybamm  # noqa: E402
+import pybamm
 
 PARAMS = {
     "Negative particle diffusivity [m2.s-1]": 3e-14,
@@ -27,6 +27,7 @@ MEASURED = (KNOTS, np.random.default_rng(0).uniform(0, 6, KNOTS.size))
 PROTOCOLS = {
     "constant": Pulse(5.0, 2400),
     "pulse": Pulse(5.0, 1800, 600),
+    "fitted pulse": Pulse("current", "duration", 600),
     "measured": MEASURED,
     "experiment": STEPS,
 }
@@ -45,6 +46,8 @@ def bare_voltage(model, protocol):
         steps = pybamm.Experiment(STEPS)
         sim = pybamm.Simulation(model, parameter_values=values, solver=solver, experiment=steps)
         return lambda: sim.solve(inputs=PARAMS, calc_esoh=False)["Voltage [V]"](TIMES)
+    if protocol == "fitted pulse":
+        return bare_steps(model, values)
     values["Current function [A]"] = {
         "constant": 5.0,
         "pulse": 5.0 * (pybamm.t < 1800),
@@ -61,6 +64,31 @@ def bare_voltage(model, protocol):
     return solve
 
 
+def bare_steps(model, values):
+    """A duration that varies takes two steps, since it cannot be an input."""
+    values["Current function [A]"] = pybamm.InputParameter("current")
+    solver = pybamm.IDAKLUSolver(rtol=1e-6, atol=1e-6, output_variables=["Voltage [V]"])
+    sim = pybamm.Simulation(model, parameter_values=values, solver=solver)
+    sim.build()
+
+    def solve():
+        solution, voltages = None, []
+        for current, start, end in [(5.0, 0, 1800), (0.0, 1800, 2400)]:
+            times, inputs = TIMES[(start <= TIMES) & (end >= TIMES)], {**PARAMS, "current": current}
+            solution = sim.solver.step(
+                solution,
+                sim.built_model,
+                end - start,
+                inputs=inputs,
+                t_interp=times - start,
+                save=False,
+            )
+            voltages.append(np.interp(times, solution.t, solution["Voltage [V]"].entries))
+        return np.concatenate(voltages)
+
+    return solve
+
+
 def bare_impedance(model):
     model = getattr(pybamm.lithium_ion, model)({"surface form": "differential"})
     stretched = pybamm.MeshGenerator(pybamm.Exponential1DSubMesh, {"side": "right", "stretch": 10})
@@ -72,10 +100,10 @@ def bare_impedance(model):
     return lambda: sim.solve(FREQUENCIES, inputs=PARAMS).impedance.view(float).reshape(-1, 2)
 
 
-def compare(label, simulator, conditions, bare):
-    calls = (lambda: simulator(conditions[:, None], PARAMS), bare)
+def compare(label, simulator, conditions, params, bare):
+    calls = (lambda: simulator(conditions[:, None], params), bare)
     difference = 1e3 * np.abs(calls[0]() - calls[1]()).max()
-    seconds = np.empty((15, 2))
+    seconds = np.empty((25, 2))
     for repeat, side in np.ndindex(seconds.shape):
         start = time.process_time()
         calls[side]()
@@ -89,9 +117,10 @@ def main():
     for model in ("SPM", "SPMe", "DFN"):
         for name, protocol in PROTOCOLS.items():
             simulator = PybammSimulator(model, "Chen2020", protocol=protocol, initial_soc=0.9)
-            compare(f"{model} {name}", simulator, TIMES, bare_voltage(model, name))
+            params = PARAMS | ({"current": 5, "duration": 1800} if name == "fitted pulse" else {})
+            compare(f"{model} {name}", simulator, TIMES, params, bare_voltage(model, name))
         impedance = PybammImpedance(model, "Chen2020", initial_soc=0.9)
-        compare(f"{model} impedance", impedance, FREQUENCIES, bare_impedance(model))
+        compare(f"{model} impedance", impedance, FREQUENCIES, PARAMS, bare_impedance(model))
 
 
 if __name__ == "__main__":

@@ -21,10 +21,13 @@ from typing import Any, TypeVar
 import cloudpickle
 import numpy as np
 
+from skbattery.models._protocols import Pulse
+
 T = TypeVar("T")
 
 # A DFN takes tens of megabytes; a joint fit needs one entry per experiment and candidate model.
 _MAX_ENTRIES = 32
+_ATOMS = (type(None), str, int, float, np.generic, type)
 
 # PyBaMM's expression caches are process-wide, so one thread builds at a time.
 build_lock = threading.RLock()
@@ -46,24 +49,25 @@ def get_or_build(settings: Any, build: Callable[[], T]) -> tuple[T, bool]:
 
 
 def _fingerprint(value: Any) -> Hashable:
-    if isinstance(value, os.PathLike):
-        value = os.fspath(value)
     if isinstance(value, str) and value.lower().endswith((".json", ".yaml", ".yml")):
         return value, os.path.isfile(value) and (os.path.abspath(value), os.stat(value).st_mtime_ns)
-    if value is None or isinstance(value, str | int | float | np.generic | type):
+    if isinstance(value, _ATOMS):
         return value
-    if isinstance(value, list | tuple):
+    if isinstance(value, (list, tuple)):
         return tuple(map(_fingerprint, value))
+    if isinstance(value, os.PathLike):
+        return _fingerprint(os.fspath(value))
     if hasattr(value, "__array__") and hasattr(value, "dtype"):
         array = np.asarray(value)
         if array.dtype == object:
             return _fingerprint(array.tolist())
         return array.shape, array.dtype.str, hashlib.sha1(array.tobytes()).digest()
-    if hasattr(value, "get_params"):
-        return type(value), _fingerprint(value.get_params(deep=False))
+    if isinstance(value, Pulse):
+        return "pulse", _fingerprint(vars(value))
     if hasattr(value, "items"):
         return frozenset((key, _fingerprint(item)) for key, item in value.items())
-    return _digest(value)
+    # An importable function is pickled by name, which stays when its module is edited and reloaded.
+    return _digest(value), getattr(value, "__code__", None)
 
 
 def _digest(value: Any) -> bytes:

@@ -24,6 +24,9 @@ _RAMP_TIME = 1e-3
 _RELIEF = 0.02
 # Below this C-rate a cell counts as resting, and no cut-off applies.
 _REST_RATE = 1e-4
+# A run fails if so many steps gain less than so many seconds. Otherwise the solver can creep
+# towards a singularity for ever.
+_STALL_STEPS, _STALL_TIME = 5000, 0.1
 
 
 def make_runner(settings: Mapping[str, Any], names: Collection[str]) -> _Runner:
@@ -36,9 +39,12 @@ def make_runner(settings: Mapping[str, Any], names: Collection[str]) -> _Runner:
     return _CurrentRunner(settings, names, Drive(protocol))
 
 
-def _solver(tolerance: float, **arguments: Any) -> Any:
-    # Without a limit on stalling, the solver creeps towards a singularity for ever.
-    options = {"silence_sundials_errors": True, "num_steps_no_progress": 5000, "t_no_progress": 0.1}
+def _solver(tolerance: float, stall: float = _STALL_TIME, **arguments: Any) -> Any:
+    options = {
+        "silence_sundials_errors": True,
+        "num_steps_no_progress": _STALL_STEPS,
+        "t_no_progress": stall,
+    }
     return pybamm.IDAKLUSolver(rtol=tolerance, atol=tolerance, options=options, **arguments)
 
 
@@ -127,7 +133,12 @@ class _CurrentRunner(_Runner):
             else event
             for event in model.events
         ]
-        solver = _solver(self._tolerance, output_variables=list(dict.fromkeys(self._outputs)))
+        # A quickly sampled current needs many steps without being stalled.
+        corners = np.empty(0) if self._corners is None else self._corners
+        stall = float(np.min(corners[20:] - corners[:-20], initial=_STALL_TIME))
+        solver = _solver(
+            self._tolerance, stall, output_variables=list(dict.fromkeys(self._outputs))
+        )
         simulation = pybamm.Simulation(
             model, parameter_values=parameter_values, solver=solver, **mesh
         )
@@ -135,8 +146,8 @@ class _CurrentRunner(_Runner):
         return simulation
 
     def _fill(self, values: np.ndarray, time: np.ndarray, params: Params) -> None:
-        self._drive.check_times(time, params)
         stretches = self._drive.stretches(params)
+        check_span(time, stretches[0].time[0], stretches[-1].time[-1])
         owner = self._drive.assign(time, stretches)
         inputs, simulation = self.cell.inputs(params), self.cell.simulation(params, self._build)
         origin, solution = stretches[0].time[0], None
@@ -173,18 +184,22 @@ def _advance(
     Stepping is essential: PyBaMM resets the state at a switch whose time is an input.
     """
     model, start = simulation.built_model, stops[0]
-    if previous is not None:
+    if previous is not None and previous.termination != "final time":
+        # PyBaMM does not step on from an event, and the frozen cell's clock has moved on.
         state = previous.last_state
         previous = pybamm.Solution(np.array([start]), state.all_ys[0], model, state.all_inputs[0])
 
     def step(ramp_start: float, stops: np.ndarray) -> Any:
+        ramped, times = {**inputs, _RAMP_START: ramp_start}, np.union1d(wanted, stops[[0, -1]])
+        if previous is None:
+            return simulation.solver.solve(model, stops, inputs=ramped, t_interp=times)
         return simulation.solver.step(
             previous,
             model,
             stops[-1] - start,
             t_eval=stops - start,
-            t_interp=np.union1d(wanted, stops[[0, -1]]) - start,
-            inputs={**inputs, _RAMP_START: ramp_start},
+            t_interp=times - start,
+            inputs=ramped,
             save=False,
         )
 

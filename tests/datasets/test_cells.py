@@ -3,8 +3,7 @@ import json
 import numpy as np
 import pytest
 
-from skbattery.datasets import DatasetUnavailableError
-from skbattery.datasets._cells import load_cell
+from skbattery.datasets import DatasetUnavailableError, load_cell
 from skbattery.models import PybammImpedance
 
 INITIAL = "Initial concentration in negative electrode [mol.m-3]"

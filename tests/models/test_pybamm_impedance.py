@@ -4,7 +4,7 @@ from numpy.testing import assert_allclose
 from scipy.constants import R, epsilon_0, value
 from scipy.integrate import solve_bvp
 
-from skbattery.datasets._cells import load_cell
+from skbattery.datasets import load_cell
 from skbattery.models import PybammImpedance
 from skbattery.models._pybamm_import import pybamm
 

@@ -85,6 +85,20 @@ def test_drive_cycle_on_a_clock_that_does_not_start_at_zero():
     assert_allclose(simulator(X + 1e6, {}), expected, **CLOSE)
 
 
+def test_current_sampled_at_a_hundred_kilohertz_is_not_taken_for_a_stall():
+    time = np.arange(2000) * 1e-5
+    current = np.random.default_rng(0).uniform(0, 5, time.size)
+    simulator = PybammSimulator("SPM", "Chen2020", protocol=(time, current), output="Current [A]")
+    assert_allclose(simulator(time[:, None], {}), current, atol=1e-6)
+
+
+def test_fitted_initial_concentration_sets_the_cyclable_lithium():
+    params = {"Initial concentration in negative electrode [mol.m-3]": 25000.0}
+    simulator = PybammSimulator("SPM", "Chen2020", protocol=Pulse(5, 600, 300), initial_soc=0.8)
+    expected = plain(pulse_steps(5, 600, 300), TIME, params, "SPM")
+    assert_allclose(simulator(X, params), expected, **CLOSE)
+
+
 def test_short_pulse_in_a_long_rest_is_not_stepped_over():
     protocol = ([0, 5e4, 5e4 + 1, 5e4 + 2, 1e5], [0, 0, 18, 0, 0])
     outputs = ["Discharge capacity [A.h]", "Current [A]"]
