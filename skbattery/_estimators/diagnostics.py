@@ -26,7 +26,11 @@ def noise_findings(series: Sequence[Series], whitened: np.ndarray, n_params: int
         squares = float(values @ values)
         if squares < 1e-6:
             continue
-        lagged = float(values[1:] @ values[:-1]) / squares
+        orders = [values]
+        if one.priors.length is None:
+            # Where X's first column repeats, as over several cycles, the rows' own order tells more.
+            orders.append(whitened[np.sort(one.entries)])
+        lagged = max(float(order[1:] @ order[:-1]) for order in orders) / squares
         if lagged > max(_CORRELATION, stats.norm.isf(_SIGNIFICANCE) / np.sqrt(len(values))):
             remedy = (
                 "Use noise=skbattery.noise.Correlated(), or a better model."

@@ -2,9 +2,11 @@
 
 from __future__ import annotations
 
+import re
+import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any
 
@@ -13,7 +15,7 @@ import torch
 from threadpoolctl import ThreadpoolController
 from tqdm.auto import tqdm
 
-from .._execution import Checkpoint, Run, Runner
+from .._execution import Checkpoint, Run, Runner, fingerprint
 from .._inference.search import Search
 from .._statistics.latent import LatentSpace
 from .._statistics.prior import JointPrior
@@ -23,13 +25,9 @@ from ..exceptions import SimulationError
 # Failures in a row from the start after which a fit gives up.
 _PATIENCE = 200
 # These come from a mistake in the simulator, not from a hard region of the prior.
-_MISTAKES = (
-    "AttributeError",
-    "ImportError",
-    "KeyError",
-    "ModuleNotFoundError",
-    "NameError",
-    "TypeError",
+_MISTAKES = re.compile(
+    "^(Attribute|Import|Index|Key|ModuleNotFound|Name|Type|UnboundLocal)Error"
+    "|read-only|could not (be )?broadcast"
 )
 
 
@@ -56,17 +54,56 @@ class Task:
     make_search: Callable[[LatentSpace, np.random.Generator], Search]
     context: Any = None
 
+    def fingerprints(self) -> dict[str, str]:
+        return {name: fingerprint(part) for name, part in self.identity.items()}
+
+    def differences(self, fingerprints: Mapping[str, str]) -> str:
+        """The parts of the identity that differ from those given, in words."""
+        own = self.fingerprints()
+        return " and ".join(name for name in own if own[name] != fingerprints.get(name))
+
+
+def as_records(runs: Sequence[Run]) -> list[dict[str, Any]]:
+    """Runs as plain data, for pickles."""
+    return [{field.name: getattr(run, field.name) for field in fields(Run)} for run in runs]
+
+
+def as_runs(records: Sequence[Mapping[str, Any]]) -> list[Run]:
+    return [Run(**record) for record in records]
+
 
 @cache
-def _thread_pools() -> ThreadpoolController:
-    return ThreadpoolController()
+def _thread_pools(api: str) -> ThreadpoolController:
+    return ThreadpoolController().select(user_api=api)
+
+
+class _SharedBlasLimit:
+    """BLAS has one limit per process, which only the last of several fitting threads may lift."""
+
+    def __init__(self) -> None:
+        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
+
+    def __enter__(self) -> None:
+        with self._lock:
+            if not self._users:
+                self._limit.enter_context(_thread_pools("blas").limit(limits=1))
+            self._users += 1
+
+    def __exit__(self, *exception: object) -> None:
+        with self._lock:
+            self._users -= 1
+            if not self._users:
+                self._limit.close()
+
+
+_BLAS_LIMIT = _SharedBlasLimit()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
     """The method's matrices are small: more threads only wait for each other, and change sums."""
     torch.get_num_threads()  # torch sizes its pool on first use, which must not be under the limit.
-    with _thread_pools().limit(limits=1):
+    with _thread_pools("openmp").limit(limits=1), _BLAS_LIMIT:
         yield
 
 
@@ -126,7 +163,7 @@ class Loop:
         if any(run.output is not None for run in self.runs):
             return
         mistaken = len(self.runs) >= 8 and all(
-            run.kind == "shape" or str(run.reason).startswith(_MISTAKES) for run in self.runs
+            run.kind == "shape" or _MISTAKES.search(str(run.reason)) for run in self.runs
         )
         if mistaken or len(self.runs) >= min(_PATIENCE, self._max_evals):
             raise all_failed(self.runs, self.task.prior)
@@ -137,7 +174,8 @@ class Loop:
         Other hardware or another release may propose other points. A new search then starts
         from all the stored runs, and that one is returned.
         """
-        unused = dict(stored)
+        own = self.own_runs
+        unused = {index: run for index, run in stored.items() if index not in own}
         while self.pending:
             for index, params in list(self.pending.items()):
                 if index in unused and np.array_equal(unused[index].params, params):
@@ -171,6 +209,7 @@ class Loop:
 
 class _Bar(tqdm):
     monitor_interval = 0  # tqdm's watcher thread would outlive the fit.
+    _lock = threading.RLock()  # Making tqdm's own would fix multiprocessing's start method.
 
 
 def all_failed(runs: Sequence[Run], prior: JointPrior) -> SimulationError:

@@ -9,18 +9,21 @@ from sklearn.base import BaseEstimator
 
 FORMAT_VERSION = 1
 
+_PLAIN = (type(None), bool, int, float, str)
+
 
 class StoredEstimator(BaseEstimator):
-    """Seals callable arguments on pickling, and opens each only when it is first used.
+    """Seals each argument that is an object on pickling, and opens it only when it is first used.
 
-    So results load and predict even where a simulator's libraries are missing or slow to import.
+    So an argument may hold lambdas at any depth, and results load even where a simulator's
+    libraries are missing, or another release of scipy cannot read the prior's distributions.
     """
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())
         sealed = {k: v for k, v in state.pop("_sealed", {}).items() if k not in state}
         for name in self._get_param_names():
-            if callable(state.get(name)):
+            if not isinstance(state.get(name), _PLAIN):
                 sealed[name] = cloudpickle.dumps(state.pop(name))
         return state | {"_sealed": sealed, "_format": FORMAT_VERSION}
 

@@ -7,6 +7,7 @@ from typing import Any
 
 import numpy as np
 import torch
+from gpytorch.kernels import Kernel
 
 MAX_PARAMS = 50
 MAX_VALUES = 2_000_000
@@ -31,6 +32,24 @@ def check_positive(name: str, value: Any) -> None:
         or not 0 < float(value) < np.inf
     ):
         raise ValueError(f"{name} must be a finite, positive number; got {value!r}.")
+
+
+def check_switches(warm_start: Any, verbose: Any) -> None:
+    if not isinstance(warm_start, numbers.Integral | np.bool_):
+        raise TypeError(f"warm_start must be True or False; got {warm_start!r}.")
+    if not isinstance(verbose, numbers.Integral | np.bool_) and verbose != "auto":
+        raise ValueError(f"verbose must be True, False or 'auto'; got {verbose!r}.")
+
+
+def check_kernel(kernel: Any) -> None:
+    if kernel is not None and not isinstance(kernel, Kernel):
+        raise TypeError(f"kernel must be None or a gpytorch kernel object; got {kernel!r}.")
+
+
+def check_unmasked(*arrays: Any) -> None:
+    """scikit-learn's validation would drop a mask, and use the values under it."""
+    if any(isinstance(array, np.ma.MaskedArray) and np.ma.is_masked(array) for array in arrays):
+        raise ValueError("The data hold masked values. Leave those rows out.")
 
 
 def check_size(n_params: int, n_values: int, max_evals: int) -> None:
@@ -61,9 +80,10 @@ def check_device(device: Any) -> torch.device:
     try:
         float(torch.ones(1, dtype=torch.float64, device=resolved).sum())
     except Exception as error:  # Each back end has its own way to say no.
+        reason = str(error).partition("\n")[0][:120]
         raise ValueError(
             f"device={device!r} is not available here or cannot compute in float64 "
-            f"({str(error).splitlines()[0][:120]}). Use device='cpu'."
+            f"({reason}). Use device='cpu'."
         ) from error
     return resolved
 

@@ -159,6 +159,10 @@ class CustomLikelihood(ResidualLikelihood):
         function: Callable[[np.ndarray, np.ndarray], float],
         observed: np.ndarray,
     ) -> None:
+        if not callable(function):
+            raise TypeError(
+                f"log_likelihood must be callable as f(simulated, observed); got {function!r}."
+            )
         super().__init__(series)
         self._function, self._observed = function, observed.copy()
         self._observed.flags.writeable = False

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 from scipy import special, stats
 
+from .copying import ByValue, mended
+
 # Beyond this latent value, a probability differs from one by less than rounding.
 LATENT_LIMIT = 8.0
 
@@ -58,7 +60,8 @@ class ScipyMarginal(Marginal):
         return self.family
 
     def __getstate__(self) -> dict[str, Any]:
-        return {"family": self.family, "arguments": self.arguments}
+        family = self.family if isinstance(self.family, str) else ByValue(self.family)
+        return {"family": family, "arguments": self.arguments}
 
     def _call(self, frozen_name: str, new_name: str, values: np.ndarray) -> np.ndarray:
         name = frozen_name if hasattr(self.distribution, frozen_name) else new_name
@@ -134,11 +137,12 @@ class RescaledMarginal(Marginal):
 
 @dataclass(frozen=True)
 class TruncatedMarginal(Marginal):
-    """Another marginal whose latent variable is confined to ``[lower, upper]``."""
+    """Another marginal confined to ``bounds``, where its latent is ``lower`` and ``upper``."""
 
     parent: Marginal
     lower: float
     upper: float
+    bounds: tuple[float, float]
 
     @property
     def mass(self) -> float:
@@ -157,8 +161,9 @@ class TruncatedMarginal(Marginal):
         return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
 
     def to_physical(self, z: np.ndarray) -> np.ndarray:
-        # Closer to a bound than this, rounding could put the parameter beyond it.
-        return self.parent.to_physical(self.to_parent(np.clip(z, -6.5, 6.5)))
+        # Closer to a bound than this, rounding would put the parameter on it.
+        theta = self.parent.to_physical(self.to_parent(np.clip(z, -6.5, 6.5)))
+        return np.clip(theta, *self.bounds)
 
     def to_latent(self, theta: np.ndarray) -> np.ndarray:
         return self.from_parent(self.parent.to_latent(theta))
@@ -166,7 +171,7 @@ class TruncatedMarginal(Marginal):
     def log_slope(self, theta: np.ndarray) -> np.ndarray:
         inner = finite_latent(self.parent.to_latent(theta))
         ratio = normal_logpdf(inner) - normal_logpdf(finite_latent(self.from_parent(inner)))
-        inside = (inner >= self.lower) & (inner <= self.upper)
+        inside = (theta >= self.bounds[0]) & (theta <= self.bounds[1])
         return np.where(inside, self.parent.log_slope(theta) + ratio - np.log(self.mass), -np.inf)
 
     @property
@@ -209,14 +214,37 @@ def as_marginal(distribution: Any, label: str) -> ScipyMarginal:
     with np.errstate(all="ignore"):
         if np.ndim(distribution.support()[0]):
             raise ValueError(f"{label} has array arguments; give one distribution per parameter.")
-        marginal = _by_name(distribution) or ScipyMarginal(distribution)
-        quantiles = marginal._call("ppf", "icdf", np.array([0.05, 0.5, 0.95]))
+        marginal = _by_name(distribution) or ScipyMarginal(mended(distribution))
+        try:
+            quantiles = marginal._call("ppf", "icdf", np.array([0.05, 0.5, 0.95]))
+        except (
+            ValueError,
+            RuntimeError,
+        ):  # scipy finds no root where a density has too little mass.
+            quantiles = np.full(3, np.nan)
     if not (np.isfinite(quantiles).all() and (np.diff(quantiles) > 0).all()):
         raise ValueError(
             f"{label} is improper or has invalid arguments: its 5, 50 and 95 % quantiles are "
             f"{quantiles.tolist()}. An evidence needs a proper prior of finite, positive width."
         )
+    if not isinstance(marginal.family, str) and not _is_normalised(marginal, quantiles):
+        raise ValueError(
+            f"{label} is improper: its density does not integrate to 1. An evidence needs a "
+            "normalised prior."
+        )
     return marginal
+
+
+def _is_normalised(marginal: ScipyMarginal, quantiles: np.ndarray) -> bool:
+    """scipy takes a user's density on trust, and would cut off whatever lies beyond mass 1."""
+    try:
+        tail = marginal._call("ppf", "icdf", np.array([0.998]))
+    except (ValueError, RuntimeError):
+        return False
+    beyond = tail + (tail - quantiles[1]) * np.array([0, 0.01, 0.1, 1])
+    top = np.nextafter(marginal.distribution.support()[1], -np.inf)
+    masses = marginal._call("cdf", "cdf", np.minimum(beyond, top))
+    return bool(masses[0] > 0.997 and masses.max() < 1.002)
 
 
 def _is_new_style(distribution: Any) -> bool:

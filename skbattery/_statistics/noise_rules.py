@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import numbers
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from typing import Any
@@ -59,7 +60,11 @@ def split_into_series(
         correlated = model if isinstance(model, Correlated) else None
         position = _position(correlated, X[rows])
         scale = correlated.scale if correlated else model
-        weight, scale = _weight_and_scale(scale, X, y, entries, key, n_outputs)
+        if scale is noise and is_per_row(noise, *y.shape):
+            weight, scale = _deviations(noise, y.shape).flat[entries], 1.0
+        else:
+            weight, scale = _weight_and_scale(scale, X, y, entries, key)
+        scale = _of_output(scale, key[1], n_outputs, exactly=known is None or key[0] is None)
         priors = (known or {}).get(key) or _priors(scale, correlated, y.flat[entries], position)
         order = np.argsort(position, kind="stable")
         if strict and not (weight > 0).all():
@@ -86,6 +91,8 @@ def _partition(noise: Any, X: np.ndarray, y: np.ndarray) -> Iterator[tuple[Key, 
         for output in range(n_outputs):
             yield (None, output), np.arange(n) * n_outputs + output, noise, n_outputs
         return
+    if not isinstance(noise.noises, list | tuple | np.ndarray):
+        raise TypeError(f"PerExperiment takes a list of noise models; got {noise.noises!r}.")
     labels = X[:, -2:]
     if n_outputs > 1 or X.shape[1] < 3 or (labels != labels.round()).any() or labels.min() < 0:
         raise ValueError(
@@ -99,13 +106,15 @@ def _partition(noise: Any, X: np.ndarray, y: np.ndarray) -> Iterator[tuple[Key, 
         )
     for output, experiment in np.unique(labels, axis=0).astype(int).tolist():
         rows = np.flatnonzero((labels == (output, experiment)).all(axis=1))
-        yield (experiment, output), rows, noise.noises[experiment], 0
+        n_outputs = int(labels[labels[:, 1] == experiment, 0].max()) + 1
+        yield (experiment, output), rows, noise.noises[experiment], n_outputs
 
 
 def _position(correlated: Correlated | None, X: np.ndarray) -> np.ndarray:
     if correlated is None:
         return X[:, 0]
-    if correlated.column not in range(-X.shape[1], X.shape[1]):
+    columns = range(-X.shape[1], X.shape[1])
+    if not isinstance(correlated.column, numbers.Integral) or correlated.column not in columns:
         raise ValueError(f"Correlated has column={correlated.column}; X has {X.shape[1]} columns.")
     position = X[:, correlated.column]
     if correlated.log and position.min() <= 0:
@@ -114,29 +123,43 @@ def _position(correlated: Correlated | None, X: np.ndarray) -> np.ndarray:
 
 
 def _weight_and_scale(
-    scale: Any, X: np.ndarray, y: np.ndarray, entries: np.ndarray, key: Key, n_outputs: int
+    scale: Any, X: np.ndarray, y: np.ndarray, entries: np.ndarray, key: Key
 ) -> tuple[np.ndarray, Any]:
-    """``n_outputs`` is 0 for stacked data, where not every output need be present."""
-    weight = np.ones(len(entries))
     if isinstance(scale, Relative):
+        if not (isinstance(scale.floor, numbers.Real) and 0 <= float(scale.floor) < np.inf):
+            raise ValueError(f"Relative's floor must be a number, 0 or more; got {scale.floor!r}.")
         weight = np.hypot(_magnitude(scale, X, y, key).flat[entries], scale.floor)
-        scale = stats.loguniform(1e-6, 10) if scale.scale is None else scale.scale
-    elif (callable(scale) and not is_distribution(scale)) or is_per_row(scale, *y.shape):
-        values = np.asarray(scale(X) if callable(scale) else scale, dtype=float)
-        if values.shape not in (y.shape, (len(y),), (len(y), 1)):
-            raise ValueError(f"noise gives shape {values.shape}, but y has shape {y.shape}.")
-        if not (np.isfinite(values) & (values > 0)).all():
-            raise ValueError("Every standard deviation in noise must be finite and positive.")
-        return np.broadcast_to(values.reshape(len(y), -1), y.shape).flat[entries], 1.0
-    if np.ndim(scale):
-        if np.ndim(scale) > 1 or len(scale) <= key[1] or n_outputs not in (0, len(scale)):
-            raise ValueError(
-                f"noise has shape {np.shape(scale)}, but y has {len(y)} rows and {y.shape[1]} "
-                "output(s). Give one value per row or per output. Cross-validation cannot split "
-                "an array of deviations: give a callable noise(X) there."
-            )
-        scale = list(scale)[key[1]]
-    return weight, scale
+        wide = stats.loguniform(1e-6, 10)
+        if np.ndim(scale.scale) == 1:
+            return weight, [wide if one is None else one for one in scale.scale]
+        return weight, wide if scale.scale is None else scale.scale
+    if callable(scale) and not is_distribution(scale) and not isinstance(scale, type):
+        # A copy of the series' own rows: those of other experiments may mean nothing to it.
+        rows = entries // y.shape[1]
+        return _deviations(scale(X[rows]), y[rows].shape)[:, entries[0] % y.shape[1]], 1.0
+    return np.ones(len(entries)), scale
+
+
+def _deviations(given: Any, shape: tuple[int, ...]) -> np.ndarray:
+    values = np.asarray(given, dtype=float)
+    if values.shape not in (shape, shape[:1], (shape[0], 1)):
+        raise ValueError(f"noise gives shape {values.shape}, but y has shape {shape}.")
+    if not (np.isfinite(values) & (values > 0)).all():
+        raise ValueError("Every standard deviation in noise must be finite and positive.")
+    return np.broadcast_to(values.reshape(shape[0], -1), shape)
+
+
+def _of_output(scale: Any, output: int, n_outputs: int, exactly: bool) -> Any:
+    """Part of the stacked data of an earlier fit need not hold ``exactly`` all outputs."""
+    if not np.ndim(scale):
+        return scale
+    if np.ndim(scale) > 1 or len(scale) < n_outputs or (exactly and len(scale) > n_outputs):
+        raise ValueError(
+            f"noise has shape {np.shape(scale)}, which is neither one value for each of the "
+            f"{n_outputs} output(s), nor one per row of y. Under cross-validation and inside a "
+            "noise model, deviations that vary by row need a callable noise(X)."
+        )
+    return list(scale)[output]
 
 
 def _magnitude(relative: Relative, X: np.ndarray, y: np.ndarray, key: Key) -> np.ndarray:
@@ -180,7 +203,7 @@ def _quantity(value: Any, label: str, upper: float = np.inf) -> Quantity:
                 "Use, for example, loguniform(low, high)."
             )
         return marginal
-    if isinstance(value, bool | str) or np.asarray(value).dtype.kind not in "iuf":
+    if np.ndim(value) or np.asarray(value).dtype.kind not in "iuf":
         raise TypeError(
             f"{label} must be a number, a scipy.stats distribution or None, or noise an object "
             f"from skbattery.noise; got {value!r}."

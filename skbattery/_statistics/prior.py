@@ -68,7 +68,9 @@ class JointPrior:
         return np.exp(self.logpdf(params))
 
     def _as_rows(self, params: Any) -> np.ndarray:
-        if isinstance(params, Mapping) or set(self.names) <= set(getattr(params, "columns", ())):
+        if hasattr(params, "keys") and any(isinstance(key, str) for key in params.keys()):  # noqa: SIM118
+            if missing := [name for name in self.names if name not in params]:
+                raise ValueError(f"The named parameters lack {missing}.")
             params = np.column_stack([params[name] for name in self.names])
         theta = np.atleast_2d(np.asarray(params, dtype=float))
         if theta.ndim != 2 or theta.shape[1] != len(self.names):
@@ -136,23 +138,36 @@ class JointPrior:
         marginals = list(self._marginals)
         for name, limits in bounds.items():
             column = self.names.index(name)
-            parent, lower, upper = _latent_limits(marginals[column])
-            low, high = parent.to_latent(np.array(limits, dtype=float))
-            marginals[column] = cut = TruncatedMarginal(parent, max(lower, low), min(upper, high))
-            if not cut.mass > 0:
-                raise ValueError(f"The bounds {limits} leave nothing of the prior of {name!r}.")
+            marginals[column] = _confined(marginals[column], limits, name)
         dependences = [replace(d, mass=_mass_within(d, marginals)) for d in self._dependences]
         return JointPrior(self.names, marginals, dependences)
 
 
-def _latent_limits(marginal: Marginal) -> tuple[Marginal, float, float]:
+def _confined(marginal: Marginal, limits: tuple[float, float], name: str) -> TruncatedMarginal:
+    low, high = limits
     if isinstance(marginal, TruncatedMarginal):
-        return marginal.parent, marginal.lower, marginal.upper
-    return marginal, -np.inf, np.inf
+        low, high = max(low, marginal.bounds[0]), min(high, marginal.bounds[1])
+        marginal = marginal.parent
+    lower, upper = marginal.to_latent(np.array([low, high])).tolist()
+    cut = TruncatedMarginal(marginal, lower, upper, (low, high))
+    # So far out in a tail, or so close together, the bounds fall within rounding of each other.
+    z = np.array([-2.0, 0.0, 2.0])
+    if not (cut.mass > 0 and np.allclose(cut.to_latent(cut.to_physical(z)), z, atol=1e-3)):
+        raise ValueError(
+            f"The bounds {limits} leave nothing, or next to nothing, of the prior of {name!r}. "
+            "Choose a distribution that covers them."
+        )
+    return cut
+
+
+def _latent_limits(marginal: Marginal) -> tuple[float, float]:
+    if isinstance(marginal, TruncatedMarginal):
+        return marginal.lower, marginal.upper
+    return -np.inf, np.inf
 
 
 def _mass_within(dependence: Dependence, marginals: Sequence[Marginal]) -> float:
-    lower, upper = np.array([_latent_limits(marginals[j])[1:] for j in dependence.columns]).T
+    lower, upper = np.array([_latent_limits(marginals[j]) for j in dependence.columns]).T
     cut = np.isfinite(lower) | np.isfinite(upper)
     if not cut.any():
         return 1.0

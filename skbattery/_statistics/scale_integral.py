@@ -14,6 +14,8 @@ from .noise_rules import Quantity
 from .tensors import CPU, interpolate, to_numpy, to_tensor
 
 _SMALLEST_SQUARES = 1e-280
+# Nats below its peak down to which the integrand gets nodes of its own.
+_DEPTH = 16.0
 
 
 class ScaleIntegral:
@@ -29,10 +31,11 @@ class ScaleIntegral:
         self._limit = math.asinh(30 / self._width)
         self._centre = math.inf
         if isinstance(scale, ScipyMarginal):
-            self._prior_nodes = np.log(
-                np.maximum(scale.to_physical(np.linspace(-8, 8, 321)), 1e-140)
-            )
-            self.focus(n * math.exp(2 * self._prior_nodes[160]))
+            quantiles = scale.to_physical(np.linspace(-8, 8, 161))
+            self._prior_nodes = np.log(np.clip(quantiles, 1e-140, 1e140))
+            support = np.clip(scale.distribution.support(), 1e-140, 1e140)
+            self._log_support = np.log(support) + [1e-13, -1e-13]  # Inside, despite rounding.
+            self.focus(n * math.exp(2 * self._prior_nodes[80]))
 
     def focus(self, squares: float) -> None:
         centre = 0.5 * math.log(max(squares, _SMALLEST_SQUARES) / self._n)
@@ -51,18 +54,33 @@ class ScaleIntegral:
         self._table = to_tensor(spline(fine), CPU)
 
     def _integrand(self, u: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """Trapezoid terms on nodes that resolve both the likelihood and the prior."""
-        assert isinstance(self._scale, ScipyMarginal)
+        """Trapezoid terms on nodes that resolve the likelihood, the prior and their product."""
         n, prior_nodes = self._n, self._prior_nodes
-        offsets = np.linspace(-min(6 * self._width, 2.5), 6 * self._width + 30 / n, 161)
-        near = np.clip(u[:, None] + offsets, prior_nodes[0], prior_nodes[-1])
-        log_sigma = np.sort(np.hstack([near, np.tile(prior_nodes, (len(u), 1))]), axis=1)
+        offsets = np.linspace(-min(6 * self._width, 2.5), 6 * self._width + 30 / n, 81)
+        # Data that contradict the prior put the peak between the two, however far out that is.
+        between = np.linspace(np.clip(u, prior_nodes[0], prior_nodes[-1]), u, 24, axis=1)
+        nodes = [u[:, None] + offsets, between, np.tile(prior_nodes, (len(u), 1))]
+        log_sigma = np.sort(np.clip(np.hstack(nodes), *self._log_support), axis=1)
+        log_values, each = self._log_values(u, log_sigma), np.arange(len(u))
+        for n_added in (32, 128):
+            high = log_values >= log_values.max(axis=1, keepdims=True) - _DEPTH
+            first = np.maximum(high.argmax(axis=1) - 1, 0)
+            last = -np.maximum(high[:, ::-1].argmax(axis=1), 1)
+            added = np.linspace(log_sigma[each, first], log_sigma[each, last], n_added, axis=1)
+            log_sigma = np.hstack([log_sigma, added])
+            order = each[:, None], log_sigma.argsort(axis=1, kind="stable")
+            log_values = np.hstack([log_values, self._log_values(u, added)])[order]
+            log_sigma = log_sigma[order]
         gaps = np.pad(np.diff(log_sigma, axis=1), ((0, 0), (1, 1)))
+        with np.errstate(divide="ignore"):
+            return log_sigma, log_values + np.log((gaps[:, 1:] + gaps[:, :-1]) / 2)
+
+    def _log_values(self, u: np.ndarray, log_sigma: np.ndarray) -> np.ndarray:
+        assert isinstance(self._scale, ScipyMarginal)
         excess = log_sigma - u[:, None]
-        log_prior = np.nan_to_num(self._scale.logpdf(np.exp(log_sigma)), posinf=-1e300) + log_sigma
-        log_kernel = -n * (excess + 0.5 * np.exp(np.minimum(-2 * excess, 200)))
-        with np.errstate(divide="ignore", over="ignore"):
-            return log_sigma, log_kernel + log_prior + np.log((gaps[:, 1:] + gaps[:, :-1]) / 2)
+        log_prior = self._scale.logpdf(np.exp(log_sigma))
+        log_prior = np.where(np.isfinite(log_prior), log_prior, -1e300) + log_sigma
+        return log_prior - self._n * (excess + 0.5 * np.exp(np.minimum(-2 * excess, 200)))
 
     def __call__(self, squares: Tensor) -> Tensor:
         constant = -0.5 * self._n * math.log(2 * math.pi)
