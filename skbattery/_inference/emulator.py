@@ -14,18 +14,15 @@ from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.tensors import to_numpy
 from .feasibility import Feasibility
 from .gp import SharedKernelGP
+from .levels import Level
 from .sampling import Cloud
 from .search import Outputs
-
-import os
-
-ORDER = int(os.environ.get("ORDER", 3))
-POWER = float(os.environ.get("POWER", 2))
-ETA = float(os.environ.get("ETA", 0.1))
 
 _MAX_COMPONENTS = 64
 # Whitened residual, in noise deviations, that the components may leave out of a good run.
 _TRUNCATION = 0.03
+# The wide process may miss a run by this share of its distance from the best one.
+_LEEWAY = 0.1
 
 
 class ResidualEmulator:
@@ -50,12 +47,15 @@ class ResidualEmulator:
     ):
         self.space, self.likelihood, self._observed = space, likelihood, observed
         self.n_runs, self.best_rmse = 0, np.inf
-        self.gp = SharedKernelGP(space.dim, space.device, kernel, ORDER)
         self.z = self._failed = space.tensor(np.empty((0, space.dim)))
         self._outputs: list[np.ndarray] = []
         self._capacity = int(np.clip(80 * space.dim, 400, 1000))
-        self._tuned_on = 0
-        self._n_added = 0
+        self._wide = Level(space.dim, space.device, kernel, self._capacity)
+        self._close = Level(space.dim, space.device, kernel, self._capacity)
+        # Per run, whether the wide and the close process may still use it.
+        self._eligible = torch.ones((0, 2), dtype=torch.bool, device=space.device)
+        self._gate = 30.0 + 6 * space.dim
+        self._is_close_better = self._adapted = False
 
     def add(self, z: Tensor, outputs: Outputs) -> None:
         """Hold further runs, which count from the next :meth:`update`."""
@@ -67,52 +67,66 @@ class ResidualEmulator:
         self._failed = torch.cat([self._failed, z[~succeeded]])
         self._outputs += good
         self.n_runs += len(outputs)
-        self._n_added += len(good)
+        self._eligible = torch.cat([self._eligible, self._eligible.new_ones((len(good), 2))])
         errors = (np.sqrt(np.mean(self._residuals([output]) ** 2)) for output in good)
         self.best_rmse = float(min([self.best_rmse, *errors]))
 
     def update(self) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
         self._adapt_noise()
+        self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
-        self._hold(self._misfits().argsort(stable=True)[: 2 * self._capacity])
-        coordinates = self._decompose()
-        inputs = self.space.inputs(self.z)
-        distance = (coordinates - coordinates[0]).square().sum(1)
-        farthest = float(distance.max().clamp(min=1e-300))
-        leeway = (distance / farthest) ** (POWER / 2)
-        if self._n_added >= 1.08 * self._tuned_on or self._n_added >= self._tuned_on + 64:
-            self._tune(inputs, coordinates, leeway, farthest)
-        self.gp.condition(inputs, coordinates, leeway)
-        if len(self.z) > self._capacity:
-            kept = self.gp.most_informative(self._capacity)
-            kept[0] = True
-            self._hold(kept.nonzero()[:, 0])
-            self.gp.condition(inputs[kept], coordinates[kept], leeway[kept])
-        self.best_coordinates = coordinates[0]
-
-    def _tune(self, inputs: Tensor, coordinates: Tensor, leeway: Tensor, farthest: float) -> None:
-        limit = 1e-8
-        if self._tuned_on:
-            limit = (
-                ETA**2
-                * farthest
-                / self._relative_amplitude
-                / float(coordinates.var(0).sum().clamp(min=1e-300))
-            )
-        n_tuned = min(len(inputs), self._capacity // 2)
-        some = torch.linspace(0, len(inputs) - 1, n_tuned, device=inputs.device).long()
-        if os.environ.get("BEST"):
-            some = torch.arange(min(n_tuned, max(40, len(inputs) // 2)))
-        if os.environ.get("TOP"):
-            self.gp._log_nuggets[1] = np.log(limit)
-        subset = inputs[some], coordinates[some], leeway[some]
-        self.gp.tune(*subset, limit, n_steps=8 if self._tuned_on else 30)
-        self.gp.condition(*subset)
-        self._relative_amplitude = float(
-            self.gp.amplitudes.sum() / coordinates.var(0).sum().clamp(min=1e-300)
+        self._hold(self._misfits().argsort(stable=True)[: 3 * self._capacity])
+        coordinates, inputs = self._decompose(), self.space.inputs(self.z)
+        self._best = coordinates[0]
+        n = len(self._observed)
+        room = (float(self.misfit[0]) - n - 2 * np.sqrt(2 * n)) / 2
+        self.log_ceiling = float(self.log_likelihood_of(coordinates[:1])) + 2 + max(room, 0.0)
+        self._eligible[0] = True
+        wide = self._eligible[:, 0].nonzero()[:, 0]
+        leeway = _LEEWAY**2 * (coordinates[wide] - self._best).square().sum(1)
+        self._eligible[wide, 0] = self._wide.fit(
+            inputs[wide], coordinates[wide], self.n_runs, leeway
         )
-        self._tuned_on = self._n_added
+        self._fit_close(inputs, coordinates)
+        self._hold(self._eligible.any(1).nonzero()[:, 0])
+
+    def _fit_close(self, inputs: Tensor, coordinates: Tensor) -> None:
+        """Refit the process near the posterior, and use it if it predicts better there."""
+        distance = self._distance(coordinates)
+        rank = torch.arange(len(inputs), device=inputs.device)
+        inner = distance < self._gate / 2
+        self._is_close_better, self.held_out_mismatch = False, np.inf
+        if int(inner.sum()) < 3 * self.space.dim:
+            return
+        self._eligible[:, 1] &= (distance < 3 * self._gate) | (rank < 16 * self.space.dim)
+        judged = inner & self._eligible[:, 0]
+        wide_errors = self._wide.gp.held_out_errors()[judged[self._eligible[:, 0]]]
+        wide_effect = _effect(wide_errors, coordinates[judged])
+        self.held_out_mismatch = float(wide_effect.mean())
+        if self.held_out_mismatch < 0.02:
+            return
+        close = self._eligible[:, 1].nonzero()[:, 0]
+        self._eligible[close, 1] = self._close.fit(inputs[close], coordinates[close], self.n_runs)
+        judged = inner & self._eligible[:, 1]
+        close_errors = self._close.gp.held_out_errors()[judged[self._eligible[:, 1]]]
+        mismatch = float(_effect(close_errors, coordinates[judged]).mean())
+        self._is_close_better = mismatch < self.held_out_mismatch
+        self.held_out_mismatch = min(mismatch, self.held_out_mismatch)
+
+    def _distance(self, coordinates: Tensor) -> Tensor:
+        """Small where the residuals are nearly as small as the best run's, or nearly the same."""
+        excess = coordinates.square().sum(1) - self._best.square().sum()
+        return excess.minimum((coordinates - self._best).square().sum(1))
+
+    @property
+    def wide_gp(self) -> SharedKernelGP:
+        return self._wide.gp
+
+    @property
+    def gp(self) -> SharedKernelGP:
+        """The process that serves the posterior."""
+        return (self._close if self._is_close_better else self._wide).gp
 
     def _rows(self, indices: Any) -> np.ndarray:
         return self._residuals([self._outputs[i] for i in indices])
@@ -132,12 +146,13 @@ class ResidualEmulator:
         return self.misfit
 
     def _adapt_noise(self) -> None:
-        for _ in range(1 if self._tuned_on else 2):
+        for _ in range(1 if self._adapted else 2):
             order = to_numpy(self._misfits().argsort(stable=True))
             self.likelihood.adapt(self._rows(order[[i for i in (0, 2, 6, 14) if i < len(order)]]))
 
     def _hold(self, indices: Tensor) -> None:
         self.z, self.misfit = self.z[indices], self.misfit[indices]
+        self._eligible = self._eligible[indices]
         self._outputs = [self._outputs[i] for i in indices.tolist()]
 
     def _decompose(self) -> Tensor:
@@ -168,16 +183,47 @@ class ResidualEmulator:
         self.log_likelihood_of = self.likelihood.project(self.basis, self.space.device)
         return vectors * singular / weight[:, None]
 
+    def wide_coordinates(self, z: Tensor) -> Tensor:
+        return self._wide.gp.mean_at(self.space.inputs(z))
+
+    def wide_variance(self, z: Tensor) -> Tensor:
+        return self._wide.gp.variance_at(self.space.inputs(z))[:, None] * self._wide.gp.amplitudes
+
+    def _blend(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
+        """The coordinates, and the close process's share in them.
+
+        It serves wherever the wide one finds the fit good, or cannot refute that it is.
+        """
+        wide = self.wide_coordinates(z)
+        if not self._is_close_better:
+            return wide, None
+        close = self._close.gp.mean_at(self.space.inputs(z))
+        distance = self._distance(wide)
+        gate = torch.full_like(distance, self._gate)
+        disputed = (distance > gate) & (self._distance(close) < distance)
+        if disputed.any():
+            gate[disputed] += 9 * self.wide_variance(z[disputed]).sum(1)
+        share = (2 - distance / gate).clamp(0, 1)[:, None]
+        return wide.lerp(close, share), share
+
     def coordinates(self, z: Tensor) -> Tensor:
         """The emulated whitened residuals in the components' basis, of shape (n, k)."""
-        return self.gp.mean_at(self.space.inputs(z))
+        return self._blend(z)[0]
 
     def residuals(self, z: Tensor) -> np.ndarray:
         return to_numpy(self.coordinates(z)) @ self.basis
 
     def error_variance(self, z: Tensor) -> Tensor:
         """Predicted variance of each coordinate's error, of shape (n, k)."""
-        return self.gp.variance_at(self.space.inputs(z))[:, None] * self.gp.amplitudes
+        share = self._blend(z)[1] if self._is_close_better else None
+        if share is None:
+            return self.wide_variance(z)
+        variance = (
+            self._close.gp.variance_at(self.space.inputs(z))[:, None] * self._close.gp.amplitudes
+        )
+        if (mixed := share[:, 0] < 1).any():
+            variance[mixed] = self.wide_variance(z[mixed]).lerp(variance[mixed], share[mixed])
+        return variance
 
     def log_support(self, z: Tensor) -> Tensor:
         """Log of the prior density times the chance that a simulation succeeds."""
@@ -208,3 +254,8 @@ class ResidualEmulator:
         """How much more mass the posterior would have if no simulation near it failed."""
         log_success = self.feasibility.log_probability(self.space.inputs(cloud.z))
         return 1 - 1 / float(cloud.weights @ (-log_success).clamp(max=5.0).exp())
+
+
+def _effect(errors: Tensor, coordinates: Tensor) -> Tensor:
+    """How far errors of the coordinates move the log-likelihood, up to a few nats."""
+    return (errors * (coordinates - errors / 2)).sum(1).abs().clamp(max=3.0)

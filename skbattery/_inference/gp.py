@@ -70,13 +70,17 @@ class SharedKernelGP(gpytorch.models.ExactGP):
         leeway: Tensor | None = None,
         max_leeway_factor: float = 1.0,
         n_steps: int = 30,
+        max_leeway_variance: float = math.inf,
     ) -> float:
         """Maximise the marginal likelihood from the present hyperparameters; return its value.
 
         The outputs ``y``, (n, k), share one amplitude here, so that the larger ones count more.
+        A leeway of one may add ``max_leeway_factor`` to the nugget, and ``max_leeway_variance``
+        to the summed noise variance of the outputs.
         """
         y = y - y.mean(0)
-        y = y / y.norm().clamp(min=1e-150)
+        size = max(float(y.norm()), 1e-150)
+        y, log_limit = y / size, math.log(max_leeway_variance) - 2 * math.log(size)
         parameters = [p for p in self.kernel.parameters() if p.requires_grad]
         sizes = [p.numel() for p in parameters]
 
@@ -88,10 +92,17 @@ class SharedKernelGP(gpytorch.models.ExactGP):
 
         def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
             load(vector)
-            return self._loss_and_gradient(x, y, leeway, parameters)
+            return self._loss_and_gradient(x, y, leeway, log_limit, parameters)
 
         lowest = _LOG_NUGGET_RANGE[0] / _NUGGET_STEP
         top = max(lowest, math.log(max_leeway_factor) / _NUGGET_STEP)
+        if math.isfinite(log_limit):
+            # From far below its limit, the likelihood is too flat in the leeway to pull it up.
+            amplitude = float(
+                (torch.cholesky_solve(y, self._factor_for(x, leeway)) * y).sum()
+            ) / len(x)
+            highest = log_limit - math.log(amplitude + 1e-30)
+            self._log_nuggets[1] = np.clip(self._log_nuggets[1], highest - 3, highest)
         span = _LOG_LENGTH_RANGE if isinstance(self.kernel, Matern) else (-np.inf, np.inf)
         bounds = [
             (lowest, _LOG_NUGGET_RANGE[1] / _NUGGET_STEP),
@@ -112,8 +123,17 @@ class SharedKernelGP(gpytorch.models.ExactGP):
         load(result.x)
         return -float(result.fun) * len(x)
 
+    @torch.no_grad()
+    def _factor_for(self, x: Tensor, leeway: Tensor | None) -> Tensor:
+        return _factorise(self._gram(x, x), self._nuggets(x, leeway))
+
     def _loss_and_gradient(
-        self, x: Tensor, y: Tensor, leeway: Tensor | None, parameters: list[Tensor]
+        self,
+        x: Tensor,
+        y: Tensor,
+        leeway: Tensor | None,
+        log_limit: float,
+        parameters: list[Tensor],
     ) -> tuple[float, np.ndarray]:
         """Negative log marginal likelihood per point, with the amplitude profiled out."""
         n, nuggets = len(x), self._nuggets(x, leeway)
@@ -124,8 +144,14 @@ class SharedKernelGP(gpytorch.models.ExactGP):
         alpha = torch.cholesky_solve(y, factor)
         misfit = float((alpha * y).sum()) + 1e-30
         value = 0.5 * n * math.log(misfit) + float(factor.diagonal().log().sum() + penalty.detach())
+        excess = max(self._log_nuggets[1] + math.log(misfit / n) - log_limit, 0.0)
+        value += n * excess**2 / 2
         slope = torch.addmm(
-            torch.cholesky_inverse(factor), alpha, alpha.T, beta=0.5, alpha=-n / (2 * misfit)
+            torch.cholesky_inverse(factor),
+            alpha,
+            alpha.T,
+            beta=0.5,
+            alpha=-n * (0.5 + excess) / misfit,
         )
         by_kernel: Any = []
         if parameters:
@@ -134,7 +160,7 @@ class SharedKernelGP(gpytorch.models.ExactGP):
         diagonal = slope.diagonal() * _NUGGET_STEP
         by_nuggets = [
             float(diagonal.sum()) * self.nugget,
-            float(diagonal @ (nuggets - self.nugget)),
+            float(diagonal @ (nuggets - self.nugget)) + n * excess * _NUGGET_STEP,
         ]
         gradient = np.concatenate([by_nuggets, *(to_numpy(g).ravel() for g in by_kernel)])
         return value / n, gradient / n
@@ -153,7 +179,7 @@ class SharedKernelGP(gpytorch.models.ExactGP):
         centred = y - self.centre
         self.nuggets = self.likelihood.noise = self._nuggets(x, leeway)
         self.set_train_data(x, centred.T, strict=False)
-        self._factor = _factorise(self._gram(x, x), self.nuggets)
+        self._factor = self._factor_for(x, leeway)
         self._alpha = torch.cholesky_solve(centred, self._factor)
         self.amplitudes = (self._alpha * centred).mean(0).clamp(min=1e-300)
 
@@ -188,6 +214,10 @@ class SharedKernelGP(gpytorch.models.ExactGP):
             return torch.addmm(self._gram(x[i], x[j]), explained[i], explained[j].T, alpha=-1)
 
         return covariance
+
+    def held_out_errors(self) -> Tensor:
+        """Each training target minus its prediction from all the others, of shape (n, k)."""
+        return self._alpha / torch.cholesky_inverse(self._factor).diagonal()[:, None]
 
     def most_informative(self, n_kept: int) -> Tensor:
         """A mask of training points, after dropping those that the others predict best."""

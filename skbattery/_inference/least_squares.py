@@ -23,6 +23,13 @@ class Optima:
     information: Tensor
 
 
+def with_jacobian(function: Callable[[Tensor], Tensor], z: Tensor) -> tuple[Tensor, Tensor]:
+    """Values, (n, k), and forward differences, (n, d, k), from one call."""
+    steps = torch.nn.functional.pad(_DIFFERENCE_STEP * identity_like(z), (0, 0, 1, 0))
+    values = function((z[:, None] + steps).flatten(0, 1)).view(len(z), len(steps), -1)
+    return values[:, 0], (values[:, 1:] - values[:, :1]) / _DIFFERENCE_STEP
+
+
 def local_optima(
     residuals: Callable[[Tensor], Tensor], space: LatentSpace, starts: Tensor, n_steps: int = 30
 ) -> Optima:
@@ -33,14 +40,12 @@ def local_optima(
     centre = space.gaussian.means[0]
     precision = torch.cholesky_inverse(space.gaussian.factors[0])
     eye = identity_like(precision)
-    offsets = torch.cat([torch.zeros_like(eye[:1]), _DIFFERENCE_STEP * eye])
 
     def linearise(z: Tensor) -> tuple[Tensor, Tensor, Tensor]:
-        values = residuals((z[:, None] + offsets).flatten(0, 1)).view(len(z), len(offsets), -1)
-        jacobian = (values[:, 1:] - values[:, :1]) / _DIFFERENCE_STEP
+        values, jacobian = with_jacobian(residuals, z)
         pull = (z - centre) @ precision
-        cost = values[:, 0].square().sum(1) + (pull * (z - centre)).sum(1)
-        return cost, (jacobian @ values[:, 0, :, None])[..., 0] + pull, jacobian @ jacobian.mT
+        cost = values.square().sum(1) + (pull * (z - centre)).sum(1)
+        return cost, (jacobian @ values[:, :, None])[..., 0] + pull, jacobian @ jacobian.mT
 
     z = space.symmetry.fold(starts)
     cost, gradient, information = linearise(z)

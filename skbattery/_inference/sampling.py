@@ -143,15 +143,15 @@ class Sampler:
         n = max(3000, 500 * self._space.dim)
         efficiency = 0.0
         for _ in range(8):
-            cloud = self.importance(self.proposal((0.9, fitted), (0.08, guard)), n)
+            cloud = self.importance(self.proposal((0.8, fitted), (0.18, guard)), n)
             previous, efficiency = efficiency, effective_size(cloud.weights) / n
             if efficiency < 0.25:
-                _, fitted = self.temper(self.proposal((0.9, fitted), (0.08, guard)), n, 5, 40)
+                _, fitted = self.temper(self.proposal((0.8, fitted), (0.18, guard)), n, 5, 40)
             else:
                 fitted = fit_mixture(cloud.z, cloud.weights, 32, fitted, n_steps=5)
                 if efficiency > 0.6 or efficiency < 1.15 * previous:
                     break
-        proposal = self.proposal((0.85, fitted), (0.08, fitted.widened(2.0)), (0.05, guard))
+        proposal = self.proposal((0.75, fitted), (0.08, fitted.widened(2.0)), (0.15, guard))
         cloud = self.importance(proposal, 2 * n)
         while cloud.relative_error > precision and len(cloud.z) < 16 * n:
             more = self.importance(proposal, len(cloud.z))

@@ -1,0 +1,89 @@
+"""What the emulator says of the posterior after a round, and what it leaves open."""
+
+from __future__ import annotations
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._statistics.mixture import Mixture, fit_mixture
+from .emulator import ResidualEmulator
+from .leads import Leads, find_leads
+from .ridges import Frontier, walk
+from .sampling import Sampler
+
+# While the best leads are this uncertain, in noise deviations, sampling would be wasted.
+_TOO_VAGUE = 3.0
+_RUNS_PER_DIMENSION = 12
+
+
+@dataclass(frozen=True)
+class Sample:
+    """Equally weighted particles with a mixture fitted to them, and the same for the tails."""
+
+    particles: Tensor
+    mixture: Mixture
+    frontier: Frontier
+    tails: Mixture
+
+
+@dataclass(frozen=True)
+class Survey:
+    """``unexplored`` indexes the leads that need runs; ``questions`` say why a check must wait."""
+
+    leads: Leads
+    unexplored: Tensor
+    sample: Sample | None
+    questions: tuple[str, ...]
+
+    @property
+    def unseen_nats(self) -> float:
+        """How far the evidence could lie above what the emulator shows."""
+        hidden = min(self.sample.frontier.hidden_share, 0.99) if self.sample else 0.0
+        # Walkers find only the near part of what is hidden.
+        return math.hypot(self.leads.log_gain(self.unexplored), 2 * math.log1p(-hidden))
+
+
+class Surveyor:
+    """Surveys round after round, each time starting from what it found before.
+
+    Mass below the share ``negligible`` is not pursued.
+    """
+
+    def __init__(self, emulator: ResidualEmulator, negligible: float, rng: np.random.Generator):
+        self._emulator, self._negligible, self._rng = emulator, negligible, rng
+        self.sampler = Sampler(emulator.space, emulator.log_posterior, rng)
+        self.n_leads_followed = 0
+        self._leads: Leads | None = None
+        self._sample: Sample | None = None
+
+    def survey(self, must_sample: bool) -> Survey:
+        emulator = self._emulator
+        self._leads = leads = find_leads(emulator, self._leads, self.n_leads_followed, self._rng)
+        # Several leads may each hold a part of what is negligible.
+        unexplored = leads.unexplored(self._negligible / 5)
+        sample = None
+        if must_sample or float(leads.error[:3].min()) <= _TOO_VAGUE:
+            self._sample = sample = self._draw(leads)
+        questions = []
+        if len(unexplored):
+            questions.append(f"{len(unexplored)} possible mode(s) remain unexplored")
+        if sample is None or sample.frontier.hidden_share > self._negligible:
+            questions.append("the posterior may reach beyond the simulations made")
+        if emulator.n_runs < _RUNS_PER_DIMENSION * emulator.space.dim:
+            questions.append("too little of the prior has been searched")
+        return Survey(leads, unexplored, sample, tuple(questions))
+
+    def _draw(self, leads: Leads) -> Sample:
+        parts = [(0.23, leads.laplace)]
+        if self._sample is not None:
+            parts += [(0.55, self._sample.mixture), (0.2, self._sample.tails)]
+        n_particles = 400 + 100 * self._emulator.space.dim
+        particles, mixture = self.sampler.temper(self.sampler.proposal(*parts), n_particles, 3)
+        frontier = walk(self._emulator, particles, self._rng)
+        visited = frontier.z.unique(dim=0)
+        tails = fit_mixture(visited, torch.ones_like(visited[:, 0]), 24, mixture)
+        return Sample(particles, mixture, frontier, tails)
