@@ -10,7 +10,7 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.axis import Axis
 from matplotlib.gridspec import GridSpec
-from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator
+from matplotlib.ticker import Formatter, Locator, MaxNLocator, NullLocator, SymmetricalLogLocator
 
 from ._labels import superscript
 
@@ -51,10 +51,27 @@ def single_axes(ax: Any, figsize: tuple[float, float] = (6.0, 4.0)) -> Axes:
 
 def scale_axis(axis: Axis, log: bool, n_ticks: int = 5) -> None:
     """Make an axis linear or logarithmic, with about ``n_ticks`` ticks that need no offset."""
-    getattr(axis.axes, f"set_{axis.axis_name}scale")("log" if log else "linear")  # type: ignore[attr-defined]
+    _set_scale(axis, "log" if log else "linear")
     axis.set_major_locator(_LogTicks(n_ticks) if log else _even_ticks(n_ticks))
     axis.set_major_formatter(_DistinctNumbers())
     axis.set_minor_locator(NullLocator())
+
+
+def scale_for_nats(axis: Axis, values: np.ndarray) -> None:
+    """For differences of log-evidence: linear within a nat, and logarithmic if some are far."""
+    if np.abs(values[np.isfinite(values)]).max(initial=0) > 30:
+        _set_scale(axis, "symlog", linthresh=1.0)
+        decades = SymmetricalLogLocator(linthresh=1.0, base=10)
+        decades.set_params(numticks=7)
+        axis.set_major_locator(decades)
+        axis.set_major_formatter(_DistinctNumbers())
+    else:
+        scale_axis(axis, False, 6)
+
+
+def _set_scale(axis: Axis, scale: str, **options: float) -> None:
+    ax = axis.axes
+    (ax.set_xscale if axis is ax.xaxis else ax.set_yscale)(scale, **options)
 
 
 def _even_ticks(n_ticks: int) -> MaxNLocator:
@@ -119,13 +136,3 @@ def _number(value: float, tolerance: float, plain: bool) -> str:
         return np.format_float_positional(float(text), trim="-")
     mantissa, exponent = text.split("e")
     return ("" if mantissa == "1" else f"{mantissa}×") + "10" + superscript(int(exponent))
-
-
-def scale_for_nats(axis: Axis, values: np.ndarray) -> None:
-    """For differences of log-evidence: linear within a nat, and logarithmic if some are far."""
-    if np.abs(values[np.isfinite(values)]).max(initial=0) > 30:
-        getattr(axis.axes, f"set_{axis.axis_name}scale")("symlog", linthresh=1.0)  # type: ignore[attr-defined]
-        axis.get_major_locator().set_params(numticks=7)
-        axis.set_major_formatter(_DistinctNumbers())
-    else:
-        scale_axis(axis, False, 6)

@@ -24,8 +24,8 @@ def draw_curves(ax: Axes, x: np.ndarray, y: np.ndarray, density: np.ndarray) -> 
 
 def draw_points(ax: Axes, x: np.ndarray, y: np.ndarray, **style: Any) -> Any:
     size = 4.0 if len(x) <= 60 else 2.0
-    options = {"marker": "o", "linestyle": "none", "markersize": size, "zorder": 3} | style
-    return ax.plot(x, y, **options)[0]
+    style = {"marker": "o", "linestyle": "none", "markersize": size, "zorder": 3, **style}
+    return ax.plot(x, y, **style)[0]
 
 
 def add_density_bar(lines: LineCollection, axes: Any) -> None:

@@ -105,4 +105,4 @@ class EvidenceDisplay:
 
 
 def is_likelihood_free(estimator: Any) -> bool:
-    return getattr(estimator, "discrepancy", None) is not None
+    return getattr(estimator, "evidence_kind_", None) == "pseudo"

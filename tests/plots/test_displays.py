@@ -195,7 +195,7 @@ def test_evidence_marks_doubtful_and_pseudo_values(selector):
     assert "pseudo" not in EvidenceDisplay.from_estimator(selector).ax_.get_xlabel()
     free = copy.deepcopy(selector)
     for candidate in free.estimators_:
-        candidate.discrepancy = np.subtract
+        candidate.evidence_kind_ = "pseudo"
     assert "pseudo" in EvidenceDisplay.from_estimator(free).ax_.get_xlabel()
     assert "pseudo" in ConvergenceDisplay.from_estimator(free).ax_[-1].get_ylabel()
 
