@@ -83,6 +83,9 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
     converged_ : bool
         Whether every update passed its check, the predictive posterior contains the data and,
         undampened, the passes have settled. It does not say that the posterior is normal.
+    non_normality_ : float
+        The standard deviation of log(true / approximate density) over fresh simulations at
+        posterior draws, in nats. Above 1, the intervals are rough, and ``fit`` warns.
     noise_params_ : dict
         From each site's name to a list as in :class:`SoberCalibrator`.
     history_ : list of dict
@@ -251,7 +254,7 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
             doubts.append("too few simulations were left, or succeeded, to check the prediction")
         self._doubts, self._missed, self.converged_ = doubts, missed, not (doubts or missed)
         self._failed_checks = (len(search.checks) - len(checks), len(search.checks))
-        self._feature_fault, self._non_normality = feature_fault, search.non_normality()
+        self._feature_fault, self.non_normality_ = feature_fault, search.non_normality()
 
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
@@ -265,6 +268,13 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
             found.append((message, ConvergenceWarning))
         if self._doubts:
             found.append((_not_converged("EP", self._doubts, self.n_evals_), ConvergenceWarning))
+        if self.converged_ and self.non_normality_ > 1:
+            message = (
+                "The true posterior is far from normal: its log density departs from EP's by "
+                f"{self.non_normality_:.0f} nats, so the intervals are rough. For exact ones, "
+                "use posterior_ as the proposal of a SoberCalibrator."
+            )
+            found.append((message, UserWarning))
         if self._failed_checks[0]:
             message = (
                 "Simulations fail at {} of {} draws from the posterior, which is normal and cannot "
@@ -388,12 +398,6 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
             texts = (", ".join(f"{k} {v:.3g}" for k, v in one.items()) for one in estimates)
             lead.append(f"Noise of {name}: {'; '.join(texts)}")
         notes = [f"Caution: {message}" for message, _ in self._warnings()]
-        if self._non_normality > 1:
-            notes.append(
-                f"Caution: The true posterior is far from normal: over these draws, its log "
-                f"density departs from EP's by {self._non_normality:.2g} nats. For exact "
-                "intervals, use posterior_ as the proposal of a SoberCalibrator."
-            )
         return posterior_report(self.posterior_, self.map_params_, lead, notes)
 
 

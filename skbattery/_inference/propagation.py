@@ -143,7 +143,7 @@ class PropagationSearch(Search):
             log_likelihood = search.emulator.true_log_likelihood(_values_of(j, self.checks))
             log_ratio += self.likelihood_weight * log_likelihood
         log_ratio = log_ratio[log_ratio.isfinite()]
-        return float(log_ratio.std()) if len(log_ratio) > 1 else 0.0
+        return float(log_ratio.std()) if len(log_ratio) > 1 else math.nan
 
     def _keep(self, z: Tensor, outputs: Outputs) -> list[Parts]:
         parts = [None if output is None else self._split(output) for output in outputs]

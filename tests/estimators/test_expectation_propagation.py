@@ -74,7 +74,7 @@ def test_linear_problem_has_the_scheduled_weight(windows, n_passes, dampening, w
     measured = np.trace(np.linalg.solve(fit.posterior_.covariance, covariance)) / len(names)
     assert measured == pytest.approx(1, abs=0.04)
     assert fit.approximate_log_evidence_ == pytest.approx(log_evidence, abs=0.15)
-    assert "far from normal" not in fit.summary()
+    assert fit.non_normality_ < 0.2
 
 
 def test_schedule_is_the_appendix_formula_without_overshoot():
@@ -209,11 +209,12 @@ def test_a_prior_that_is_not_normal_keeps_its_shape():
     assert fit.approximate_log_evidence_ == pytest.approx(np.log(weights.mean()), abs=0.15)
 
 
-def test_summary_says_when_the_posterior_is_curved():
+def test_warns_when_the_posterior_is_curved():
     def parabola(X, params):
         return np.full(len(X), params["a"] + params["b"] ** 2)
 
-    fit = ep(parabola, noise=0.3, windows=1, n_passes=1).fit(X, 6 * ERRORS)
+    with pytest.warns(UserWarning, match="far from normal"):
+        fit = ep(parabola, noise=0.3, windows=1, n_passes=1).fit(X, 6 * ERRORS)
     assert "far from normal" in fit.summary()
 
 
