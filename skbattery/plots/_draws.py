@@ -5,14 +5,15 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from difflib import get_close_matches
+from functools import partial
 from numbers import Integral
 from typing import Any
 
 import numpy as np
-from joblib import Parallel, delayed
 from scipy.ndimage import gaussian_filter
 from sklearn.utils.validation import check_is_fitted
 
+from .._execution import Runner
 from ..exceptions import FailedSimulationWarning, SimulationError
 
 # Enough to pass through all of a posterior's stored samples.
@@ -82,13 +83,12 @@ def simulate_draws(
         raise TypeError("This plot runs the simulator, and the estimator has none.")
     posterior = estimator.posterior_
     draws = posterior.sample(n_draws, random_state)
-    results = Parallel(estimator.n_jobs)(
-        delayed(_output_or_reason)(
-            estimator.simulator, X, dict(zip(posterior.names, row, strict=True)), shape
-        )
-        for row in draws.tolist()
-    )
-    reasons = [result for result in results if isinstance(result, str)]
+    conditions = np.array(X)
+    conditions.flags.writeable = False
+    function = partial(estimator.simulator, conditions)
+    with Runner(function, posterior.names, shape, estimator.n_jobs, estimator.timeout) as runner:
+        runs = runner.run(draws, range(n_draws))
+    reasons = [run.reason for run in runs if run.output is None]
     if len(reasons) == n_draws:
         raise SimulationError(f"The simulator fails at all {n_draws} draws: {reasons[0]}")
     if reasons:
@@ -98,20 +98,8 @@ def simulate_draws(
             FailedSimulationWarning,
             stacklevel=3,
         )
-    draws = draws[[not isinstance(result, str) for result in results]]
-    outputs = np.array([result for result in results if not isinstance(result, str)])
+    draws = draws[[run.output is not None for run in runs]]
+    outputs = np.array([run.output for run in runs if run.output is not None])
     log_density = posterior.logpdf(draws) + np.log(draws[:, posterior.log_scale]).sum(axis=1)
     order = np.argsort(log_density)
     return outputs[order], np.exp(log_density[order] - log_density.max())
-
-
-def _output_or_reason(
-    simulator: Any, X: np.ndarray, params: dict[str, float], shape: tuple[int, ...]
-) -> np.ndarray | str:
-    try:
-        output = np.array(simulator(np.array(X), params), dtype=float)
-    except Exception as error:  # As in a fit, any failure costs only its own run.
-        return f"{type(error).__name__}: {error}"
-    if output.squeeze().shape != tuple(length for length in shape if length != 1):
-        return f"its output has shape {output.shape}, not {shape}"
-    return output.reshape(shape) if np.isfinite(output).all() else "its output is not finite"

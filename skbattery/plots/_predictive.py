@@ -97,8 +97,7 @@ class PredictiveDisplay:
         column, output : int, default=0
             The column of ``X`` and of ``y`` to show.
         n_draws : int, default=50
-            Simulations for the curves, with the estimator's ``n_jobs`` but without its ``timeout``.
-            ``predict`` takes a few dozen more.
+            Simulations for the curves. ``predict`` takes a few dozen more.
         random_state : int, Generator or None, default=0
         **options
             ``ax``, ``xlabel``, ``ylabel``, ``log_x`` and ``colorbar``, as in :meth:`plot`.
