@@ -2,8 +2,8 @@
 
 from __future__ import annotations
 
+import numbers
 import warnings
-from collections import Counter
 from collections.abc import Callable
 from typing import Any, Self
 
@@ -13,10 +13,12 @@ from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._execution import Run
 from .._inference.acquisition import check_acquisition
 from .._inference.calibration import EvidenceSearch
+from .._inference.likelihood_free import PseudoEvidence, PseudoEvidenceSearch
 from .._inference.results import describe, predictive_nodes
+from .._inference.search import Search
+from .._statistics.discrepancy import Discrepancy
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import CustomLikelihood, ResidualLikelihood
 from .._statistics.noise_rules import Series, is_per_row, split_into_series
@@ -27,8 +29,16 @@ from . import validation
 from .base import SimulatingEstimator, bind
 from .diagnostics import noise_findings
 from .exchangeable import declared_groups
-from .loop import Loop, Task, all_failed
+from .loop import Loop, Task, all_failed, as_runs
+from .prediction import noise_variance, predictive_moments
 from .report import Report, posterior_report
+from .rows import unshared_rows
+
+_DEFAULT_TOL = 0.05
+# Accepting or rejecting says little, so a stochastic simulator needs some hundred runs for this.
+_DEFAULT_PSEUDO_TOL = 0.15
+# Each run of a stochastic simulator is a draw, so a few quadrature nodes would not do.
+_N_PSEUDO_NODES = 100
 
 
 class SoberCalibrator(RegressorMixin, SimulatingEstimator):
@@ -49,8 +59,9 @@ class SoberCalibrator(RegressorMixin, SimulatingEstimator):
         :mod:`skbattery.noise`. None is a wide prior that depends on ``y`` alone.
     max_evals : int, default=1000
         Most simulations of a fit, with checks and with those that it reuses.
-    tol : float, default=0.05
-        The standard deviation of the log-evidence, in nats, at which to stop.
+    tol : float or "auto", default="auto"
+        The standard deviation of the log-evidence, in nats, at which to stop. "auto" is 0.05, or
+        0.15 with a ``discrepancy``.
     batch_size : int, default=16
         Simulations per round. Make it a multiple of the number of workers.
     exchangeable : list or "auto" or None, default="auto"
@@ -63,10 +74,16 @@ class SoberCalibrator(RegressorMixin, SimulatingEstimator):
         the result, so it may come from the same data.
     log_likelihood : callable, default=None
         ``log_likelihood(simulated, observed)``, normalised, in place of normal ``noise``.
+    discrepancy : callable, default=None
+        ``discrepancy(simulated, observed)`` returns a distance, in place of any likelihood. The
+        fit then seeks the parameters whose runs come within ``epsilon``, the simulator may be
+        stochastic, and the evidence is a pseudo-evidence.
+    epsilon : float, default=None
+        The largest discrepancy to accept. None lowers it until it nears the least attainable.
     acquisition : {"uncertainty", "ucb", "integrated_variance"}, callable or None, \
 default="uncertainty"
-        The objective of the recombination. A callable maps the emulated log posterior and its
-        standard deviation, two tensors, to a tensor of merits.
+        The objective of the recombination. A callable maps the emulated log posterior (or the
+        negated discrepancy) and its standard deviation, two tensors, to a tensor of merits.
     kernel : gpytorch.kernels.Kernel, default=None
         For the emulator, over standardised parameters. None is ARD Matérn.
     n_jobs : int, default=None
@@ -87,15 +104,22 @@ default="uncertainty"
     ----------
     log_evidence_, log_evidence_std_ : float
         log p(y | model) in nats, with all constants, and its numerical error.
+    evidence_kind_ : {"true", "pseudo"}
+        With a ``discrepancy`` it is "pseudo": ``log_evidence_`` is then the log probability that
+        a run from the prior comes within ``epsilon_``. It compares only at that same epsilon.
+    epsilon_ : float or None
+        The epsilon of the pseudo-evidence.
     converged_ : bool
         Whether the check passed with no lead left open. If not, trust neither number.
     posterior_ : Posterior
     map_params_ : dict
         The peak of the posterior density in the prior's own scale (logarithmic for log priors).
+        With a ``discrepancy``, the parameters for which that is expected to be least.
     noise_params_ : list of dict
         For each output, the estimated ``scale``, and for correlated noise ``length`` and ``white``.
     history_ : list of dict
         For each round, ``n_evals``, the best run's ``rmse`` and a rough ``log_evidence``.
+        A likelihood-free fit adds the least ``discrepancy`` and the ``epsilon`` aimed at.
     n_evals_, n_failed_, n_iter_ : int
         Simulations, failed simulations and rounds.
     failures_ : DataFrame
@@ -123,11 +147,13 @@ default="uncertainty"
         noise: Any = None,
         *,
         max_evals: int = 1000,
-        tol: float = 0.05,
+        tol: float | str = "auto",
         batch_size: int = 16,
         exchangeable: Any = "auto",
         proposal: Any = None,
         log_likelihood: Callable[[np.ndarray, np.ndarray], float] | None = None,
+        discrepancy: Callable[[np.ndarray, np.ndarray], float] | None = None,
+        epsilon: float | None = None,
         acquisition: Any = "uncertainty",
         kernel: Any = None,
         n_jobs: int | None = None,
@@ -147,6 +173,8 @@ default="uncertainty"
         self.exchangeable = exchangeable
         self.proposal = proposal
         self.log_likelihood = log_likelihood
+        self.discrepancy = discrepancy
+        self.epsilon = epsilon
         self.acquisition = acquisition
         self.kernel = kernel
         self.n_jobs = n_jobs
@@ -181,7 +209,7 @@ default="uncertainty"
 
     def _fit_quietly(self, X: Any, y: Any, earlier: SoberCalibrator | None = None) -> Self:
         """Fit a fresh clone, from another's simulations, and leave the warnings to the caller."""
-        runs = [] if earlier is None else [Run(**record) for record in earlier._runs]
+        runs = [] if earlier is None else as_runs(earlier._runs)
         self._conclude(self._run(self._checked_task((X, y)), runs, self.checkpoint))
         return self
 
@@ -202,16 +230,40 @@ default="uncertainty"
             raise ValueError(f"X and y have inconsistent numbers of rows: {len(X)} and {len(y)}.")
         return X, y
 
-    def _task(self, X: Any = None, y: Any = None) -> Task:  # type: ignore[override]
+    def _task(self, X: Any = None, y: Any = None) -> Task:
         X, y = self._validated(X, y, reset=True)
-        validation.check_positive("tol", self.tol)
+        validation.check_positive("tol", self._tolerance())
         check_acquisition(self.acquisition)
-        if self.log_likelihood is not None and self.noise is not None:
-            raise ValueError("log_likelihood takes the place of noise: give only one of them.")
+        self._check_criterion()
         prior = as_prior(self.prior)
         validation.check_size(len(prior.names), y.size, self.max_evals)
         series = split_into_series(self.noise, X, y.reshape(len(y), -1))
         return self._task_for(X, y, prior, series, self.proposal)
+
+    def _tolerance(self) -> Any:
+        if isinstance(self.tol, str) and self.tol == "auto":
+            return _DEFAULT_TOL if self.discrepancy is None else _DEFAULT_PSEUDO_TOL
+        return self.tol
+
+    def _check_criterion(self) -> None:
+        given = [
+            n for n in ("discrepancy", "log_likelihood", "noise") if getattr(self, n) is not None
+        ]
+        if len(given) > 1:
+            raise ValueError(f"{given[0]} takes the place of {given[1]}: give only one of them.")
+        for name in {*given} - {"noise"}:
+            if not callable(function := getattr(self, name)):
+                raise TypeError(
+                    f"{name} must be callable as {name}(simulated, observed); got {function!r}."
+                )
+        if (epsilon := self.epsilon) is None:
+            return
+        if self.discrepancy is None:
+            raise ValueError("epsilon is a limit on the discrepancy: give one, or leave it None.")
+        if isinstance(epsilon, bool) or not (
+            isinstance(epsilon, numbers.Real) and np.isfinite(epsilon)
+        ):
+            raise ValueError(f"epsilon must be a finite number or None; got {epsilon!r}.")
 
     def _task_for(
         self, X: np.ndarray, y: np.ndarray, prior: JointPrior, series: list[Series], proposal: Any
@@ -222,35 +274,57 @@ default="uncertainty"
         if start is not None and set(start.names) != set(prior.names):
             raise ValueError(f"proposal has {list(start.names)}, but prior {list(prior.names)}.")
 
-        def make_search(space: LatentSpace, rng: np.random.Generator) -> EvidenceSearch:
+        def make_search(space: LatentSpace, rng: np.random.Generator) -> Search:
+            shared = {
+                "tol": self._tolerance(),
+                "declared": declared,
+                "start": start,
+                "acquisition": self.acquisition,
+                "kernel": self.kernel,
+            }
+            if self.discrepancy is not None:
+                distance = Discrepancy(self.discrepancy, y)
+                return PseudoEvidenceSearch(
+                    space,
+                    self.batch_size,
+                    rng,
+                    discrepancy=distance,
+                    epsilon=self.epsilon,
+                    **shared,
+                )
             likelihood = (
                 ResidualLikelihood(series)
                 if self.log_likelihood is None
                 else CustomLikelihood(series, self.log_likelihood, y)
             )
             return EvidenceSearch(
-                space,
-                self.batch_size,
-                rng,
-                observed=y.ravel(),
-                likelihood=likelihood,
-                tol=self.tol,
-                declared=declared,
-                start=start,
-                acquisition=self.acquisition,
-                kernel=self.kernel,
+                space, self.batch_size, rng, observed=y.ravel(), likelihood=likelihood, **shared
             )
 
         identity = {"data": (X, y), "prior": prior, "simulator": self.simulator}
         return Task(bind(self.simulator, X), y.shape, prior, identity, make_search, series)
 
     def _adopt(self, loop: Loop) -> None:
-        search, series = _finished_search(loop), loop.task.context
-        result, emulator, prior = search.result, search.emulator, loop.task.prior
+        search, result = loop.search, _require_result(loop)
+        assert isinstance(search, EvidenceSearch | PseudoEvidenceSearch)
         self._X, self._y = loop.task.identity["data"]
         self.log_evidence_, self.log_evidence_std_ = result.log_evidence, result.std
         self.converged_, self._doubts = not result.doubts, list(result.doubts)
         self.history_, self.n_iter_ = search.history, len(search.history)
+        self._failed_share = result.failed_share
+        self._noise_priors = {one.key: one.priors for one in loop.task.context}
+        self.noise_params_: list[dict[str, float]] = []
+        self._noise_findings: list[str] = []
+        self._discrepancy_faults, self._log_ceiling = "", np.inf
+        self.epsilon_: float | None = None
+        if isinstance(search, EvidenceSearch):
+            self._adopt_evidence(search, loop.task.context)
+        else:
+            self._adopt_pseudo_evidence(search, result)
+
+    def _adopt_evidence(self, search: EvidenceSearch, series: list[Series]) -> None:
+        result, emulator, prior = search.result, search.emulator, search.space.prior
+        self.evidence_kind_ = "true"
         self.posterior_, self.map_params_ = describe(
             search.space,
             result.cloud,
@@ -261,10 +335,6 @@ default="uncertainty"
         )
         nodes, weights = predictive_nodes(result.cloud, emulator.coordinates, search.rng)
         self._nodes, self._node_weights = prior._to_physical(to_numpy(nodes)), to_numpy(weights)
-        self._noise_priors = {one.key: one.priors for one in series}
-        self.noise_params_: list[dict[str, float]] = []
-        self._noise_findings: list[str] = []
-        self._failed_share = result.failed_share
         if self.log_likelihood is None:
             estimates = emulator.likelihood.estimates(emulator.residuals(nodes), self._node_weights)
             self.noise_params_ = list(estimates.values())
@@ -272,13 +342,30 @@ default="uncertainty"
                 series, emulator.best_whitened(), len(prior.names)
             )
 
+    def _adopt_pseudo_evidence(self, search: PseudoEvidenceSearch, result: PseudoEvidence) -> None:
+        self.evidence_kind_, self.epsilon_ = "pseudo", float(result.epsilon)
+        self._log_ceiling = result.log_ceiling
+        self.posterior_, self.map_params_ = search.describe()
+        self._nodes = self.posterior_.sample(_N_PSEUDO_NODES, search.rng)
+        self._node_weights = np.full(_N_PSEUDO_NODES, 1 / _N_PSEUDO_NODES)
+        if (distance := search.discrepancy).n_faults:
+            self._discrepancy_faults = (
+                f"The discrepancy failed for {distance.n_faults} simulations, which count as "
+                f"rejected. The first time: {distance.first_fault}"
+            )
+
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
-        if self._doubts:
-            found.append(
-                (_not_converged("The evidence", self._doubts, self.n_evals_), ConvergenceWarning)
-            )
-        if self._failed_share > 0.01:
+        if self._doubts and self.evidence_kind_ == "true":
+            message = _not_converged("The evidence", self._doubts, self.n_evals_)
+            found.append((message, ConvergenceWarning))
+        elif self._doubts:
+            remedy = "raise epsilon"
+            message = _not_converged("The pseudo-evidence", self._doubts, self.n_evals_, remedy)
+            found.append((message, ConvergenceWarning))
+        if self._discrepancy_faults:
+            found.append((self._discrepancy_faults, FailedSimulationWarning))
+        if self._failed_share > 0.01 and self.n_failed_:
             message = (
                 f"Simulations fail at the border of the posterior, or within it ({self.n_failed_} "
                 "in all). The evidence and the posterior treat those parameters as impossible; "
@@ -296,7 +383,7 @@ default="uncertainty"
         check_is_fitted(self)
         return self.posterior_.sample(n_samples, random_state)
 
-    def predict(self, X: ArrayLike, return_std: bool = False, *, include_noise: bool = True) -> Any:
+    def predict(self, X: Any, return_std: bool = False, *, include_noise: bool = True) -> Any:
         """The posterior predictive mean, from a few dozen simulations at quadrature nodes.
 
         Parameters
@@ -306,7 +393,8 @@ default="uncertainty"
             Also return the predictive standard deviation.
         include_noise : bool, default=True
             The deviation of a new measurement. False gives that of the model's curve alone, as
-            does a fit with its own ``log_likelihood``.
+            does a fit with its own ``log_likelihood``. With a ``discrepancy``, it is the spread
+            of 100 runs, which holds whatever noise the simulator adds itself.
 
         Returns
         -------
@@ -315,60 +403,28 @@ default="uncertainty"
         """
         check_is_fitted(self)
         X = validate_data(self, X, reset=False, dtype=np.float64)
-        mean, variance = self._predictive_moments(X)
-        if not return_std:
-            return mean
-        if include_noise and self.noise_params_:
-            variance = variance + self._noise_variance(X, mean.reshape(len(X), -1)).reshape(
-                mean.shape
-            )
-        return mean, np.sqrt(variance)
-
-    def _predictive_moments(self, X: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         if self.simulator is None:
             raise TypeError("predict runs the simulator, and this estimator has none.")
         validation.check_simulator(self.simulator, X, self._names)
         shape = (len(X), *self._y.shape[1:])
         with self._runner(bind(self.simulator, X), self._names, shape) as runner:
             runs = runner.run(self._nodes, range(len(self._nodes)))
-        succeeded = np.array([run.output is not None for run in runs])
-        if not succeeded.any():
-            raise all_failed(runs, self.posterior_)
-        if (lost := self._node_weights[~succeeded].sum()) > 0.01:
-            warnings.warn(
-                f"The simulator fails at these rows for {lost:.0%} of the posterior, which the "
-                f"prediction leaves out: {runs[succeeded.argmin()].reason}",
-                FailedSimulationWarning,
-                stacklevel=3,
+        mean, variance = predictive_moments(runs, self._node_weights, self.posterior_)
+        if not return_std:
+            return mean
+        if include_noise and self.noise_params_:
+            variance += noise_variance(
+                self.noise, X, mean, self._X, self._noise_priors, self.noise_params_
             )
-        outputs = np.array([run.output for run in runs if run.output is not None])
-        mean = np.average(outputs, axis=0, weights=self._node_weights[succeeded])
-        return mean, np.average(
-            (outputs - mean) ** 2, axis=0, weights=self._node_weights[succeeded]
-        )
+        return mean, np.sqrt(variance)
 
-    def _noise_variance(self, X: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        noise = self.noise
-        if is_per_row(noise, len(self._y), mean.shape[1]):
-            noise = np.asarray(noise)[_nearest_rows(X, self._X)].reshape(len(X), -1)
-        scales = dict(zip(self._noise_priors, self.noise_params_, strict=True))
-        variance = np.empty_like(mean)
-        for one in split_into_series(noise, X, mean, self._noise_priors, strict=False):
-            scale = scales[one.key]["scale"] if one.key in scales else one.priors.scale
-            if not isinstance(scale, float):
-                raise ValueError(
-                    f"The noise of experiment {one.key[0]} is unknown, as it was not among the "
-                    "training rows. Pass include_noise=False."
-                )
-            variance.flat[one.entries] = (scale * one.weight) ** 2
-        return variance
-
-    def score(self, X: ArrayLike, y: ArrayLike) -> float:  # type: ignore[override]
+    def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """The log-evidence of these rows, given the training rows that are not among them.
 
         On the training data this is ``log_evidence_``. On held-out rows it is their joint
         predictive density, the ratio of two evidences; the new one takes a further fit with up
-        to ``max_evals`` simulations, which leaves this one unchanged.
+        to ``max_evals`` simulations, which leaves this one unchanged. A likelihood-free fit scores
+        only its training data.
 
         Parameters
         ----------
@@ -390,8 +446,13 @@ default="uncertainty"
         if y.size != len(y) * self._y[0].size:
             raise ValueError(f"y has shape {y.shape}, but the fit had shape {self._y.shape}.")
         y = y.reshape(len(y), *self._y.shape[1:])
-        given, trained = _row_keys(X, y), _row_keys(self._X, self._y)
-        new, conditioning = _not_among(given, trained), _not_among(trained, given)
+        new, conditioning = unshared_rows((X, y), (self._X, self._y))
+        if self.evidence_kind_ == "pseudo" and (new.any() or conditioning.any()):
+            raise ValueError(
+                "A likelihood-free fit can score only its training data. A discrepancy judges a "
+                "data set as a whole, so ratios of pseudo-evidences are no predictive density. "
+                "To cross-validate, pass a scoring such as 'neg_root_mean_squared_error'."
+            )
         noise, per_row = self.noise, is_per_row(self.noise, len(self._y), self._y[0].size)
         joint = self.log_evidence_
         if new.any():
@@ -416,7 +477,7 @@ default="uncertainty"
             raise TypeError("Scoring other rows than the training data needs a simulator.")
         series = split_into_series(noise, X, y.reshape(len(y), -1), self._noise_priors)
         loop = self._run(self._task_for(X, y, self.posterior_.prior, series, self.posterior_))
-        result = _finished_search(loop).result
+        result = _require_result(loop)
         if result.doubts:
             message = _not_converged(
                 f"The score (±{result.std:.2g})", result.doubts, len(loop.runs)
@@ -427,11 +488,19 @@ default="uncertainty"
     def summary(self) -> Report:
         """A table of estimates and intervals, with what the data leave open. It is a ``str``."""
         check_is_fitted(self)
+        title = "Log-evidence" if self.evidence_kind_ == "true" else "Log pseudo-evidence"
         lead = [
-            f"Log-evidence {self.log_evidence_:.2f} ± {self.log_evidence_std_:.2f} nats, "
+            f"{title} {self.log_evidence_:.2f} ± {self.log_evidence_std_:.2f} nats, "
             f"{'converged' if self.converged_ else 'NOT CONVERGED'} after {self.n_evals_} "
             f"simulations ({self.n_failed_} failed). Best RMSE {self.history_[-1]['rmse']:.3g}."
         ]
+        if self.evidence_kind_ == "pseudo":
+            lead += [
+                f"Likelihood-free, at epsilon = {self.epsilon_:.4g}; the least discrepancy was "
+                f"{self.history_[-1]['discrepancy']:.4g}.",
+                "The intervals depend on epsilon. Compare this number only with others at the "
+                "same epsilon, and never with a true evidence.",
+            ]
         noises = [
             f"Noise{f' {i}' if len(self.noise_params_) > 1 else ''}: "
             + ", ".join(f"{name} {value:.3g}" for name, value in estimates.items())
@@ -441,35 +510,18 @@ default="uncertainty"
         return posterior_report(self.posterior_, self.map_params_, lead + noises, cautions)
 
 
-def _finished_search(loop: Loop) -> EvidenceSearch:
-    assert isinstance(loop.search, EvidenceSearch)
+def _require_result(loop: Loop) -> Any:
     if not hasattr(loop.search, "result"):
+        if isinstance(loop.search, PseudoEvidenceSearch):
+            loop.search.discrepancy.require_hope(at_end=True)
         raise all_failed(loop.runs, loop.task.prior)
-    return loop.search
+    return loop.search.result
 
 
-def _not_converged(subject: str, doubts: Any, n_evals: int) -> str:
+def _not_converged(
+    subject: str, doubts: Any, n_evals: int, remedy: str = "narrow the prior"
+) -> str:
     return (
         f"{subject} has not converged after {n_evals} simulations: {'; '.join(doubts)}. "
-        "Raise max_evals (warm_start=True continues a fit), or narrow the prior."
+        f"Raise max_evals (warm_start=True continues a fit), or {remedy}."
     )
-
-
-def _row_keys(X: np.ndarray, y: np.ndarray) -> list[bytes]:
-    return [row.tobytes() for row in np.column_stack([X, y]) + 0.0]  # Adding 0 turns -0 into 0.
-
-
-def _not_among(rows: list[bytes], others: list[bytes]) -> np.ndarray:
-    """A mask of the rows that have no partner in ``others``, where each serves once."""
-    partners = Counter(others)
-    mask = np.empty(len(rows), dtype=bool)
-    for i, row in enumerate(rows):
-        partners[row] -= 1
-        mask[i] = partners[row] < 0
-    return mask
-
-
-def _nearest_rows(X: np.ndarray, training: np.ndarray) -> np.ndarray:
-    from scipy.spatial import KDTree
-
-    return np.arange(len(X)) if np.array_equal(X, training) else KDTree(training).query(X)[1]

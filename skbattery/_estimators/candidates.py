@@ -8,6 +8,7 @@ from typing import Any
 
 import numpy as np
 
+from .._execution import fingerprint
 from .calibrator import SoberCalibrator
 
 
@@ -59,6 +60,34 @@ def _check_checkpoints(candidates: Mapping[str, SoberCalibrator]) -> None:
                     f"{candidate.checkpoint}, which holds one model's simulations. Give each its "
                     "own path."
                 )
+
+
+def check_comparable(candidates: Mapping[str, SoberCalibrator]) -> float | None:
+    """Refuse evidences of different things. Return the fixed epsilon, if a candidate has one."""
+    free = {name: one for name, one in candidates.items() if one.discrepancy is not None}
+    if not free:
+        return None
+    first, *others = free
+    if true := [name for name in candidates if name not in free]:
+        raise ValueError(
+            f"Candidate {first!r} has a discrepancy and gives a pseudo-evidence, which cannot be "
+            f"ranked against the true evidence of {true[0]!r}. Give all the same discrepancy, or "
+            "none."
+        )
+    distance = fingerprint(free[first].discrepancy)
+    for name in others:
+        if fingerprint(free[name].discrepancy) != distance:
+            raise ValueError(
+                f"Candidates {first!r} and {name!r} have different discrepancies, so their "
+                "pseudo-evidences measure different things. Give both the same function."
+            )
+    fixed = {name: float(one.epsilon) for name, one in free.items() if one.epsilon is not None}
+    if len(set(fixed.values())) > 1:
+        raise ValueError(
+            f"Pseudo-evidences compare only at one epsilon, but the candidates have {fixed}. Give "
+            "all the same, or leave it None."
+        )
+    return next(iter(fixed.values()), None)
 
 
 def normalised_model_prior(model_prior: Any, names: Sequence[str]) -> np.ndarray:

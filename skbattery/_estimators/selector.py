@@ -11,11 +11,11 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 from sklearn.base import RegressorMixin, clone
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._execution import fingerprint
 from .calibrator import SoberCalibrator
-from .candidates import check_candidates, is_named_list, normalised_model_prior
+from .candidates import check_candidates, check_comparable, is_named_list, normalised_model_prior
 from .loop import Task
 from .report import Report
 from .storage import StoredEstimator
@@ -27,12 +27,18 @@ if TYPE_CHECKING:
 _SEPARATION = 2.0
 # A model this improbable changes no prediction, and is not simulated for one.
 _NEGLIGIBLE = 1e-9
+# A candidate that cannot reach epsilon is out if its bound lies this many nats below the best.
+_RULED_OUT = 5.0
 # The usual words for log odds of up to 1, 3 and 5 nats, and beyond.
 _STRENGTHS = ((1.0, "barely"), (3.0, "moderately"), (5.0, "strongly"), (np.inf, "very strongly"))
 
 
 class BasqModelSelector(RegressorMixin, StoredEstimator):
     """Calibrate several models on the same data, and rank them by their evidence.
+
+    Likelihood-free candidates are compared at one epsilon: the one that they fix, or else the
+    smallest that any of them reaches. The others are then integrated again from their stored
+    simulations, and make new ones only if those do not suffice.
 
     Parameters
     ----------
@@ -41,6 +47,9 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         ``set_params`` reaches them by name, as in ``SPM__max_evals``.
     model_prior : array-like or dict, default=None
         A positive weight for each candidate, in order or by name. None makes them equal.
+    dimension_correction : bool, default=False
+        Add a column to ``results_`` and ``summary()`` with each pseudo-evidence times √(2π) per
+        parameter, as Kuhn et al. show it. It is no probability, and never enters the ranking.
     warm_start : bool, default=False
         Keep the candidates that the last call of ``fit`` finished, even if a later one raised.
         Those with new settings, such as a larger ``max_evals``, go on from their simulations.
@@ -55,17 +64,22 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
     best_estimator_ : SoberCalibrator
     log_evidence_, log_evidence_std_ : ndarray of shape (n_models,)
         In nats, with the numerical error.
+    evidence_kind_ : {"true", "pseudo"}
+        Whether these, and all that follows from them, are likelihood-free.
+    epsilon_ : float or None
+        The epsilon that pseudo-evidences share.
     log_bayes_factors_, log_bayes_factors_std_ : ndarray of shape (n_models,)
         Each log-evidence minus that of the best candidate, and the error of this difference.
     probabilities_ : ndarray of shape (n_models,)
         Posterior probabilities, given that one of the candidates is right.
     converged_ : bool
-        Whether every candidate has converged.
+        Whether every candidate has converged, or clearly cannot come within ``epsilon_``.
     decided_ : bool
         Whether they have, and the best one's error bar of two standard deviations is clear of all
         others. This settles the order; ``probabilities_`` says how much the order means.
     results_ : DataFrame
-        All of this, with one row per candidate in the order given.
+        All of this, with one row per candidate in the order given. Pseudo-evidences are in
+        the columns ``log_pseudo_evidence`` and ``log_pseudo_evidence_std``.
     n_features_in_ : int
     feature_names_in_ : ndarray of str
 
@@ -78,17 +92,23 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
     >>> y = 0.8 * X[:, 0] ** 2 + np.random.default_rng(0).normal(0, 0.05, 20)
     >>> def power(n):
     ...     simulator = lambda X, params: params["a"] * X[:, 0] ** n
-    ...     return SoberCalibrator(simulator, {"a": norm(0, 1)}, noise=0.05, random_state=0)
+    ...     return SoberCalibrator(simulator, {"a": norm(0, 1)}, random_state=0)
     >>> selector = BasqModelSelector([("line", power(1)), ("parabola", power(2))]).fit(X, y)
     >>> selector.best_name_, selector.decided_
     ('parabola', True)
     """
 
     def __init__(
-        self, estimators: Any, *, model_prior: Any = None, warm_start: bool = False
+        self,
+        estimators: Any,
+        *,
+        model_prior: Any = None,
+        dimension_correction: bool = False,
+        warm_start: bool = False,
     ) -> None:
         self.estimators = estimators
         self.model_prior = model_prior
+        self.dimension_correction = dimension_correction
         self.warm_start = warm_start
 
     def __sklearn_tags__(self) -> Any:
@@ -132,26 +152,60 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         """
         given = check_candidates(self.estimators, self._get_param_names())
         model_prior = normalised_model_prior(self.model_prior, list(given))
-        candidates, tasks = {name: clone(one) for name, one in given.items()}, {}
-        for name, candidate in candidates.items():
+        tasks = {}
+        for name, candidate in given.items():
             with _noting(f"Candidate {name!r} was refused, before any simulation."):
-                tasks[name] = candidate._checked_task((X, y))
-
-        earlier = self.__dict__.get("_finished", {}) if self.warm_start else {}
-        self._finished = {name: earlier[name] for name in candidates if name in earlier}
-        for name, candidate in candidates.items():
-            note = (
-                f"This happened while fitting candidate {name!r}. To keep the candidates before "
-                "it, set warm_start=True on the selector and fit again."
+                tasks[name] = clone(candidate)._checked_task((X, y))
+        epsilon = check_comparable(given)
+        is_pseudo = any(one.discrepancy is not None for one in given.values())
+        for switch in ("dimension_correction", "warm_start"):
+            if not isinstance(value := getattr(self, switch), bool | np.bool_):
+                raise TypeError(f"{switch} must be True or False; got {value!r}.")
+        if self.dimension_correction and not is_pseudo:
+            raise ValueError(
+                "dimension_correction is for pseudo-evidences. A true evidence already has the "
+                "right penalty for each parameter."
             )
-            with _noting(note):
-                self._finished[name] = _fitted(candidate, tasks[name], earlier.get(name), X, y)
+
+        # By name and epsilon, so that an adaptive fit is kept beside the one at the shared value.
+        kept = self.__dict__.get("_finished", {}) if self.warm_start else {}
+        self._finished = {key: one for key, one in kept.items() if key[0] in given}
+        fitted = {
+            name: self._calibrate(name, given[name], epsilon, tasks[name], X, y) for name in given
+        }
+        if is_pseudo:
+            epsilon = min(one.epsilon_ for one in fitted.values() if one.epsilon_ is not None)
+            for name in [name for name in given if fitted[name].epsilon_ != epsilon]:
+                fitted[name] = self._calibrate(name, given[name], epsilon, tasks[name], X, y)
 
         validate_data(self, X, skip_check_array=True)
-        self._rank({name: self._finished[name] for name in candidates}, model_prior)
+        self.evidence_kind_, self.epsilon_ = "pseudo" if is_pseudo else "true", epsilon
+        self._rank(fitted, model_prior)
         for message, category in self._warnings():
             warnings.warn(message, category, stacklevel=2)
         return self
+
+    def _calibrate(
+        self, name: str, given: SoberCalibrator, epsilon: float | None, task: Task, X: Any, y: Any
+    ) -> SoberCalibrator:
+        """Fit a clone, from the simulations of a finished namesake with the same task."""
+        candidate, identity = clone(given).set_params(epsilon=epsilon), task.fingerprints()
+        usable = [
+            one
+            for key, one in self._finished.items()
+            if key[0] == name and one._identity == identity
+        ]
+        for one in usable:
+            if one._fitted_settings == candidate._settings():
+                return one
+        note = (
+            f"This happened while fitting candidate {name!r}. To keep the candidates that are "
+            "finished, set warm_start=True on the selector and fit again."
+        )
+        with _noting(note):
+            candidate._fit_quietly(X, y, max(usable, key=lambda one: one.n_evals_, default=None))
+        self._finished[name, epsilon] = candidate
+        return candidate
 
     def _rank(self, fitted: dict[str, SoberCalibrator], model_prior: np.ndarray) -> None:
         self.names_, self.estimators_ = list(fitted), list(fitted.values())
@@ -166,9 +220,16 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         self.log_bayes_factors_ = self.log_evidence_ - self.log_evidence_[best]
         self.log_bayes_factors_std_ = np.where(rivals, np.hypot(std, std[best]), 0.0)
 
-        # An evidence that has not converged may be low by any amount, so none is ruled out.
-        unsure = [name for name, one in fitted.items() if not one.converged_]
-        overlap = rivals & (log_odds[best] - log_odds <= _SEPARATION * (std + std[best]))
+        floor = log_odds[best] - _SEPARATION * std[best]
+        ceilings = self._log_model_prior + [one._log_ceiling for one in self.estimators_]
+        self._ruled_out = ceilings < floor - _RULED_OUT
+        # Any other evidence that has not converged may be low by any amount.
+        unsure = [
+            name
+            for name, out in zip(fitted, self._ruled_out, strict=True)
+            if not (out or fitted[name].converged_)
+        ]
+        overlap = rivals & ~self._ruled_out & (log_odds + _SEPARATION * std >= floor)
         self._obstacles = [f"{name} has not converged" for name in unsure] + [
             f"the errors of {self.best_name_} and {self.names_[i]} overlap"
             for i in np.flatnonzero(overlap)
@@ -178,8 +239,9 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         return [
             (f"{name}: {message}", category)
-            for name, one in zip(self.names_, self.estimators_, strict=True)
+            for name, one, out in zip(self.names_, self.estimators_, self._ruled_out, strict=True)
             for message, category in one._warnings()
+            if not (out and category is ConvergenceWarning)
         ]
 
     @property
@@ -188,9 +250,10 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         import pandas as pd
 
         check_is_fitted(self)
+        label = "log_evidence" if self.evidence_kind_ == "true" else "log_pseudo_evidence"
         columns = {
-            "log_evidence": self.log_evidence_,
-            "log_evidence_std": self.log_evidence_std_,
+            label: self.log_evidence_,
+            f"{label}_std": self.log_evidence_std_,
             "log_bayes_factor": self.log_bayes_factors_,
             "log_bayes_factor_std": self.log_bayes_factors_std_,
             "model_prior": np.exp(self._log_model_prior),
@@ -200,7 +263,15 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
             "n_evals": [one.n_evals_ for one in self.estimators_],
             "n_failed": [one.n_failed_ for one in self.estimators_],
         }
+        if self.evidence_kind_ == "pseudo":
+            columns["epsilon"] = [one.epsilon_ for one in self.estimators_]
+            if self.dimension_correction:
+                columns[f"{label}_dimension_corrected"] = self._corrected()
         return pd.DataFrame(columns, index=pd.Index(self.names_, name="model"))
+
+    def _corrected(self) -> np.ndarray:
+        n_params = np.array([len(one.map_params_) for one in self.estimators_])
+        return self.log_evidence_ + n_params * np.log(2 * np.pi) / 2
 
     def predict(
         self,
@@ -241,7 +312,7 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         mean = np.average(means, axis=0, weights=weights)
         return mean, np.sqrt(np.average(stds**2 + (means - mean) ** 2, axis=0, weights=weights))
 
-    def score(self, X: ArrayLike, y: ArrayLike) -> float:  # type: ignore[override]
+    def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """The log-evidence of these rows under the mixture of the models.
 
         As in :meth:`SoberCalibrator.score`, it is conditional on the training rows that are not
@@ -265,32 +336,55 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
     def summary(self) -> Report:
         """The verdict, and a table of the candidates from best to worst. It is a ``str``."""
         check_is_fitted(self)
-        log_odds = self._log_model_prior + self.log_evidence_
-        order = np.argsort(-log_odds, kind="stable")
-        table = [["model", "log-evidence", "log Bayes factor", "probability", "simulations"]]
-        for i in order:
-            factor = f"{self.log_bayes_factors_[i]:.2f} ± {self.log_bayes_factors_std_[i]:.2f}"
-            table.append(
-                [
-                    self.names_[i],
-                    f"{self.log_evidence_[i]:.2f} ± {self.log_evidence_std_[i]:.2f}",
-                    factor if i != order[0] else "0",
-                    f"{self.probabilities_[i]:.3g}",
-                    str(self.estimators_[i].n_evals_),
-                ]
+        order = np.argsort(-(self._log_model_prior + self.log_evidence_), kind="stable")
+        is_pseudo, lead = self.evidence_kind_ == "pseudo", [self._verdict(order)]
+        columns = {
+            "model": self.names_,
+            "log pseudo-evidence" if is_pseudo else "log-evidence": self._with_errors(
+                self.log_evidence_, self.log_evidence_std_
+            ),
+            f"log {'pseudo-' if is_pseudo else ''}Bayes factor": self._with_errors(
+                self.log_bayes_factors_, self.log_bayes_factors_std_
+            ),
+            "probability": [f"{probability:.3g}" for probability in self.probabilities_],
+            "simulations": [str(one.n_evals_) for one in self.estimators_],
+        }
+        notes = [
+            f"{self.names_[i]} cannot come within epsilon: its least discrepancy was "
+            f"{self.estimators_[i].history_[-1]['discrepancy']:.4g}."
+            for i in np.flatnonzero(self._ruled_out)
+        ]
+        if is_pseudo:
+            lead.append(f"Likelihood-free: all figures hold at epsilon = {self.epsilon_:.4g} only.")
+        if is_pseudo and self.dimension_correction:
+            columns["√(2π)-corrected"] = self._with_errors(
+                self._corrected(), self.log_evidence_std_
             )
+            notes.append(
+                "The corrected column adds ln √(2π) per parameter. The ranking ignores it."
+            )
+        table = [list(columns), *([column[i] for column in columns.values()] for i in order)]
+        return Report.of(lead, table, notes + [f"Caution: {text}" for text, _ in self._warnings()])
+
+    def _with_errors(self, values: np.ndarray, errors: np.ndarray) -> list[str]:
+        return [
+            "ruled out" if out else f"{value:.2f} ± {error:.2f}" if error else f"{value:.2f}"
+            for value, error, out in zip(values, errors, self._ruled_out, strict=True)
+        ]
+
+    def _verdict(self, order: np.ndarray) -> str:
         if not self.decided_:
-            verdict = f"Undecided: {'; '.join(self._obstacles)}."
-        elif len(order) == 1:
-            verdict = f"{self.best_name_} is the only candidate."
-        else:
-            lead = log_odds[order[0]] - log_odds[order[1]]
-            strength = next(word for limit, word in _STRENGTHS if lead <= limit)
-            verdict = (
-                f"{self.best_name_} is {strength} favoured over {self.names_[order[1]]}, "
-                f"with log odds of {lead:.2f} nats."
-            )
-        return Report.of([verdict], table, [f"Caution: {text}" for text, _ in self._warnings()])
+            return f"Undecided: {'; '.join(self._obstacles)}."
+        rivals = [i for i in order[1:] if not self._ruled_out[i]]
+        if not rivals:
+            return f"{self.best_name_} is the only candidate{' left' if len(order) > 1 else ''}."
+        log_odds = self._log_model_prior + self.log_evidence_
+        lead = log_odds[order[0]] - log_odds[rivals[0]]
+        strength = next(word for limit, word in _STRENGTHS if lead <= limit)
+        return (
+            f"{self.best_name_} is {strength} favoured over {self.names_[rivals[0]]}, with log "
+            f"odds of {lead:.2f} nats."
+        )
 
 
 @contextmanager
@@ -300,15 +394,3 @@ def _noting(note: str) -> Iterator[None]:
     except BaseException as error:
         error.add_note(note)
         raise
-
-
-def _fitted(
-    candidate: SoberCalibrator, task: Task, earlier: SoberCalibrator | None, X: Any, y: Any
-) -> SoberCalibrator:
-    """Fit the candidate, from the simulations of its namesake if those are of the same task."""
-    identity = {name: fingerprint(part) for name, part in task.identity.items()}
-    if earlier is None or earlier._identity != identity:
-        return candidate._fit_quietly(X, y)
-    if earlier._settings() == candidate._settings():
-        return earlier
-    return candidate._fit_quietly(X, y, earlier)

@@ -1,0 +1,77 @@
+import gpytorch
+import numpy as np
+import pytest
+from scipy import stats
+from scipy.special import logsumexp
+
+from skbattery import SoberCalibrator
+
+X = np.linspace(0, 10, 25)[:, None]
+PRIOR = {"tau": stats.loguniform(0.1, 100)}
+GRID = PRIOR["tau"].ppf((np.arange(20_000) + 0.5) / 20_000)
+
+
+def decay(X, params):
+    return np.exp(-X[:, 0] / params["tau"])
+
+
+Y = decay(X, {"tau": 3.0}) + np.random.default_rng(0).normal(0, 0.02, len(X))
+
+
+def normal(simulated, observed):
+    return stats.norm.logpdf(observed - simulated, scale=0.02).sum(-1)
+
+
+def laplace(simulated, observed):
+    return (-abs(observed - simulated) / 0.02 - np.log(2 * 0.02)).sum(-1)
+
+
+def assert_exact(cal, log_likelihood, y=Y):
+    on_grid = log_likelihood(decay(X, {"tau": GRID[:, None]}), y)
+    assert cal.converged_
+    assert cal.log_evidence_ == pytest.approx(logsumexp(on_grid) - np.log(len(GRID)), abs=0.1)
+    assert cal.map_params_["tau"] == pytest.approx(GRID[on_grid.argmax()], rel=0.01)
+
+
+def fit(y=Y, **options):
+    return SoberCalibrator(decay, PRIOR, random_state=0, **options).fit(X, y)
+
+
+def test_each_acquisition_chooses_other_runs_and_finds_the_same_evidence():
+    choices = ["uncertainty", "ucb", "integrated_variance", None, lambda mean, std: -mean]
+    fits = [fit(noise=0.02, acquisition=choice) for choice in choices]
+    for cal in fits:
+        assert_exact(cal, normal)
+    assert len({tuple(run["params"][0] for run in cal._runs) for cal in fits}) == len(choices)
+
+
+def test_acquisition_of_the_wrong_shape_is_refused():
+    with pytest.raises(ValueError, match="one finite value per candidate"):
+        fit(noise=0.02, acquisition=lambda mean, std: mean.max())
+
+
+def test_own_kernel_is_used_and_left_unchanged():
+    calls = []
+
+    class Watched(gpytorch.kernels.RQKernel):
+        def forward(self, *inputs, **options):
+            calls.append(self.lengthscale.item())
+            return super().forward(*inputs, **options)
+
+    kernel = Watched(lengthscale_prior=gpytorch.priors.LogNormalPrior(0.0, 1.0))
+    assert_exact(fit(noise=0.02, kernel=kernel), normal)
+    assert len(set(calls)) > 5 and kernel.raw_lengthscale.item() == 0
+
+
+def test_own_log_likelihood_withstands_an_outlier():
+    spiked = Y + 0.5 * (np.arange(len(Y)) == 7)
+    assert_exact(fit(spiked, log_likelihood=laplace), laplace, spiked)
+
+
+@pytest.mark.parametrize(
+    ("options", "reason"),
+    [({"kernel": "rbf"}, "gpytorch"), ({"log_likelihood": 3}, "must be callable")],
+)
+def test_wrong_types_are_refused_before_any_simulation(options, reason):
+    with pytest.raises(TypeError, match=reason):
+        SoberCalibrator(lambda X, p: pytest.fail("simulated"), PRIOR, **options).fit(X, Y)
