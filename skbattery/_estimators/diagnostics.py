@@ -19,36 +19,53 @@ def noise_findings(series: Sequence[Series], whitened: np.ndarray, n_params: int
     """Each contradiction, with its remedy. ``whitened`` should be standard normal."""
     findings = []
     for one in series:
-        values = whitened[one.entries]
         experiment, output = one.key
         subject = "The residuals" + (f" of output {output}" if len(series) > 1 else "")
         subject += "" if experiment is None else f" of experiment {experiment}"
-        squares = float(values @ values)
-        if squares < 1e-6:
-            continue
-        orders = [values]
-        if one.priors.length is None:
-            # Where X's first column repeats, as over several cycles, the rows' own order tells more.
-            orders.append(whitened[np.sort(one.entries)])
-        lagged = max(float(order[1:] @ order[:-1]) for order in orders) / squares
-        if lagged > max(_CORRELATION, stats.norm.isf(_SIGNIFICANCE) / np.sqrt(len(values))):
-            remedy = (
-                "Use noise=skbattery.noise.Correlated(), or a better model."
-                if one.priors.length is None
-                else "They are smoother than Correlated noise allows: thin the rows, leave its "
-                "length and white at None, or use a better model."
-            )
-            findings.append(
-                f"{subject} are correlated beyond the noise model (lag-1 correlation "
-                f"{lagged:.3f}), so the intervals are too narrow and the evidence misleads. {remedy}"
-            )
-        free = max(len(values) - n_params, 1)
-        ratio = np.sqrt(squares / len(values))
-        too_large = ratio > _SIZE_RATIO and stats.chi2.sf(squares, len(values)) < _SIGNIFICANCE
-        too_small = ratio < 1 / _SIZE_RATIO**2 and stats.chi2.cdf(squares, free) < _SIGNIFICANCE
-        if too_large or too_small:
-            findings.append(
-                f"{subject} are {ratio:.2g} times the noise's standard deviation. Infer it with "
-                "noise=None or a wider prior" + (", or use a better model." if too_large else ".")
-            )
+        faults = (_correlation(one, whitened, n_params), _size(one, whitened, n_params))
+        findings += [f"{subject} {fault}" for fault in faults if fault]
     return findings
+
+
+def _correlation(series: Series, whitened: np.ndarray, n_params: int) -> str | None:
+    values = whitened[series.entries]
+    orders = [values]
+    if series.priors.length is None:
+        # Where X's first column repeats, as over several cycles, the rows' own order tells more.
+        orders.append(whitened[np.sort(series.entries)])
+    products = max(float(order[1:] @ order[:-1]) for order in orders)
+    # The best run is not the best fit, and misses it by a smooth curve of up to this size.
+    if products <= stats.chi2.isf(_SIGNIFICANCE, n_params):
+        return None
+    lagged = products / float(values @ values)
+    if lagged <= max(_CORRELATION, stats.norm.isf(_SIGNIFICANCE) / np.sqrt(len(values))):
+        return None
+    remedy = (
+        "Use noise=skbattery.noise.Correlated(), or a better model."
+        if series.priors.length is None
+        else "They are smoother than Correlated noise allows: thin the rows, leave its length "
+        "and white at None, or use a better model."
+    )
+    return (
+        f"are correlated beyond the noise model (lag-1 correlation {lagged:.3f}), so the "
+        f"intervals are too narrow and the evidence misleads. {remedy}"
+    )
+
+
+def _size(series: Series, whitened: np.ndarray, n_params: int) -> str | None:
+    n, squares = len(series.entries), float(np.square(whitened[series.entries]).sum())
+    ratio = np.sqrt(squares / n)
+    finding = f"are {ratio:.2g} times the noise's standard deviation."
+    if ratio > _SIZE_RATIO and stats.chi2.sf(squares, n) < _SIGNIFICANCE:
+        return f"{finding} Infer it with noise=None or a wider prior, or use a better model."
+    # With no more values than parameters, a perfect fit is no surprise.
+    if n <= n_params or ratio > _SIZE_RATIO**-2:
+        return None
+    if stats.chi2.cdf(squares, n - n_params) >= _SIGNIFICANCE:
+        return None
+    if isinstance(series.priors.scale, float):
+        return f"{finding} Infer it with noise=None."
+    return (
+        f"{finding} That is at the lower end of its prior, on which the evidence now depends. "
+        "Widen the prior, or, for data without noise, give noise as a number."
+    )

@@ -5,7 +5,7 @@ from __future__ import annotations
 import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import contextmanager
 from dataclasses import dataclass, fields
 from functools import cache
 from typing import Any
@@ -73,37 +73,22 @@ def as_runs(records: Sequence[Mapping[str, Any]]) -> list[Run]:
 
 
 @cache
-def _thread_pools(api: str) -> ThreadpoolController:
-    return ThreadpoolController().select(user_api=api)
+def _thread_pools() -> ThreadpoolController:
+    return ThreadpoolController()
 
 
-class _SharedBlasLimit:
-    """BLAS has one limit per process, which only the last of several fitting threads may lift."""
-
-    def __init__(self) -> None:
-        self._lock, self._users, self._limit = threading.Lock(), 0, ExitStack()
-
-    def __enter__(self) -> None:
-        with self._lock:
-            if not self._users:
-                self._limit.enter_context(_thread_pools("blas").limit(limits=1))
-            self._users += 1
-
-    def __exit__(self, *exception: object) -> None:
-        with self._lock:
-            self._users -= 1
-            if not self._users:
-                self._limit.close()
-
-
-_BLAS_LIMIT = _SharedBlasLimit()
+# BLAS has one limit per process. Fits in several threads take turns, or one would leave it set.
+_TURN = threading.RLock()
 
 
 @contextmanager
 def one_thread() -> Iterator[None]:
-    """The method's matrices are small: more threads only wait for each other, and change sums."""
+    """The method's matrices are small: more threads only wait for each other, and change sums.
+
+    This also lifts a caller's inference mode, under which no kernel could be tuned.
+    """
     torch.get_num_threads()  # torch sizes its pool on first use, which must not be under the limit.
-    with _thread_pools("openmp").limit(limits=1), _BLAS_LIMIT:
+    with _TURN, _thread_pools().limit(limits=1), torch.inference_mode(False):
         yield
 
 
@@ -123,7 +108,10 @@ class Loop:
         self.pending: dict[int, np.ndarray] = {}
         self.received: dict[int, Run] = {}
         self._max_evals, self._device = max_evals, device
-        self.search = task.make_search(LatentSpace(task.prior, device), np.random.default_rng(seed))
+        # With the earlier search's own stream, this one would pay for the same design again.
+        rng = np.random.default_rng([seed, len(earlier)] if earlier else seed)
+        with one_thread():
+            self.search = task.make_search(LatentSpace(task.prior, device), rng)
         # Time-outs and crashes may not recur under new settings, so they are not held as facts.
         usable = [run for run in earlier if run.kind not in ("timeout", "crash")]
         params = np.array([run.params for run in usable]).reshape(-1, len(task.prior.names))

@@ -1,0 +1,72 @@
+"""Each layer imports only from those below it, and heavy libraries load only when needed."""
+
+import ast
+import subprocess
+import sys
+from importlib.util import resolve_name
+from pathlib import Path
+
+import pytest
+
+import skbattery
+
+ROOT = Path(skbattery.__file__).parent
+STATISTICS = {"_statistics", "priors", "noise"}
+BATTERY = {"models", "features", "io", "datasets"}
+# What each part may import, besides itself and the exceptions.
+ALLOWED = {
+    "exceptions": set(),
+    "_execution": set(),
+    **dict.fromkeys(STATISTICS, STATISTICS),
+    **dict.fromkeys(BATTERY, BATTERY),
+    "_inference": STATISTICS,
+    "_estimators": {"_inference", "_execution", *STATISTICS},
+    # Plots of predictions run the simulator, under the same guards as a fit.
+    "plots": {*skbattery.__all__, "features", "_execution"},
+}
+PARTS = sorted(
+    path.stem
+    for path in [*ROOT.glob("*.py"), *(p.parent for p in ROOT.glob("*/__init__.py"))]
+    if path.stem != "__init__"
+)
+
+
+def imports(part):
+    """The file and the dotted name of everything that a part imports, at any depth of its code."""
+    for path in [*ROOT.glob(f"{part}.py"), *ROOT.glob(f"{part}/**/*.py")]:
+        package = ".".join(path.parent.relative_to(ROOT.parent).parts)
+        for node in ast.walk(ast.parse(path.read_text(encoding="utf-8"))):
+            if isinstance(node, ast.Import):
+                yield from ((path.name, alias.name) for alias in node.names)
+            elif isinstance(node, ast.ImportFrom):
+                module = resolve_name("." * node.level + (node.module or ""), package)
+                yield from ((path.name, f"{module}.{alias.name}") for alias in node.names)
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_a_layer_imports_only_from_below(part):
+    allowed = {part, "exceptions", "__version__", *ALLOWED[part]}
+    own = [(file, name) for file, name in imports(part) if name.startswith("skbattery.")]
+    assert [(file, name) for file, name in own if name.split(".")[1] not in allowed] == []
+
+
+@pytest.mark.parametrize("part", PARTS)
+def test_libraries_stay_in_their_layers(part):
+    homes = {
+        "pybamm": {"models"},
+        "matplotlib": {"plots"},
+        "torch": {"_statistics", "_inference", "_estimators"},
+        "gpytorch": {"_inference", "_estimators"},
+        "benchmarks": set(),
+    }
+    assert [
+        pair for pair in imports(part) if part not in homes.get(pair[1].split(".")[0], {part})
+    ] == []
+
+
+def test_workers_and_readers_start_without_heavy_libraries():
+    script = (
+        "import sys, skbattery._execution, skbattery.models, skbattery.io, skbattery.datasets, "
+        "skbattery.features; print(sorted({'torch', 'pybamm', 'matplotlib'} & set(sys.modules)))"
+    )
+    assert subprocess.check_output([sys.executable, "-c", script], text=True).strip() == "[]"
