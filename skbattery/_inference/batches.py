@@ -14,8 +14,7 @@ from .acquisition import choose_batch
 from .emulator import ResidualEmulator
 from .gp import SharedKernelGP
 from .leads import hopeful_log_likelihood
-from .sampling import Sampler
-from .survey import Sample, Survey
+from .survey import Sample, Survey, Surveyor
 
 _HOT_TEMPERATURE = 3.0
 
@@ -26,23 +25,29 @@ class Planner:
     def __init__(
         self,
         emulator: ResidualEmulator,
-        sampler: Sampler,
+        surveyor: Surveyor,
         acquisition: Any,
         rng: np.random.Generator,
     ) -> None:
-        self._emulator, self._sampler = emulator, sampler
+        self._emulator, self._surveyor = emulator, surveyor
         self._acquisition, self._rng = acquisition, rng
 
-    def plan(self, survey: Survey, size: int, refined: bool) -> tuple[Tensor, int]:
-        """A batch, and how many leads it follows. A ``refined`` posterior needs few points."""
-        scouts = self._scout(size // 8)
+    def plan(self, survey: Survey, size: int, refined: bool) -> Tensor:
+        """The next batch. A ``refined`` posterior leaves most of it to the search for modes."""
+        scouts = self._scout(size // 8 if survey.sample is None else size // 16)
         if survey.sample is None:
             chosen = survey.unexplored if len(survey.unexplored) else survey.unexplored.new_zeros(1)
-            return torch.cat([self._follow(survey, chosen, size - len(scouts))[0], scouts]), 0
-        n_following = min(3 * len(survey.unexplored), 3 * size // 4 if refined else size // 2)
+            return torch.cat([self._follow(survey, chosen, size - len(scouts))[0], scouts])
+        searching = 3 * size // 4 if refined else size // 2
+        n_following = min(
+            3 * len(survey.unexplored), searching - min(len(survey.look_alikes), size // 8)
+        )
         following, n_leads = self._follow(survey, survey.unexplored, n_following)
-        refining = self._refine(survey.sample, size - len(scouts) - len(following))
-        return torch.cat([refining, following, scouts]), n_leads
+        alike = survey.look_alikes[: searching - len(following)]
+        self._surveyor.n_leads_followed += n_leads
+        self._surveyor.n_look_alikes_tried += max(len(alike), 4)
+        refining = self._refine(survey.sample, size - len(scouts) - len(following) - len(alike))
+        return torch.cat([refining, following, alike, scouts])
 
     def _recombine(
         self, gp: SharedKernelGP, z: Tensor, size: int, by_doubt: bool = False
@@ -76,8 +81,8 @@ class Planner:
     def _refine(self, sample: Sample, size: int) -> Tensor:
         """Candidates are the particles, a hotter stage, and the walkers on the ridges."""
         n, frontier = max(300, 3 * size), sample.frontier
-        wider = self._sampler.proposal((1.0, sample.mixture.widened(1.5)))
-        draws = self._sampler.importance(wider, 3 * n)
+        wider = self._surveyor.sampler.proposal((1.0, sample.mixture.widened(1.5)))
+        draws = self._surveyor.sampler.importance(wider, 3 * n)
         heated = draws.log_weights - draws.log_target * (1 - 1 / _HOT_TEMPERATURE)
         candidates = [
             sample.particles[:: max(1, len(sample.particles) // n)],

@@ -77,7 +77,7 @@ class EvidenceSearch(Search):
         # The share of the evidence that the search may overlook, and so adds to its error.
         self._negligible = min(tol, 0.2) / 4
         self._surveyor = Surveyor(self.emulator, self._negligible, rng)
-        self._planner = Planner(self.emulator, self._surveyor.sampler, acquisition, rng)
+        self._planner = Planner(self.emulator, self._surveyor, acquisition, rng)
 
     def steps(self, z: Tensor, outputs: Outputs) -> Steps:
         emulator = self.emulator
@@ -109,9 +109,7 @@ class EvidenceSearch(Search):
                 size = min(
                     self._rounded(max(8, emulator.n_runs // 16)), self.remaining - check_size
                 )
-                batch, n_leads = self._planner.plan(survey, size, refined)
-                self._surveyor.n_leads_followed += n_leads
-                yield from self._simulate(batch)
+                yield from self._simulate(self._planner.plan(survey, size, refined))
                 just_checked = False
 
     def _rounded(self, size: int) -> int:
@@ -131,6 +129,8 @@ class EvidenceSearch(Search):
             if self.remaining >= _MIN_BUDGET_TO_PROBE + self.space.dim:
                 groups = yield from relabelling.discover(self.space, self.rng)
         self.space.symmetry = within_limit(self.space.dim, groups)
+        if self._declared is not None and self.remaining >= _MIN_BUDGET_TO_PROBE // 2:
+            self.space.share_inputs((yield from relabelling.discover_unequal(self.space, self.rng)))
 
     def _begin(self, reserve: int) -> Steps:
         space, prior = self.space, self.space.prior

@@ -46,7 +46,7 @@ class ResidualEmulator:
         kernel: Any = None,
     ):
         self.space, self.likelihood, self._observed = space, likelihood, observed
-        self.n_runs, self.best_rmse = 0, np.inf
+        self.n_runs = 0
         self.z = self._failed = space.tensor(np.empty((0, space.dim)))
         self._outputs: list[np.ndarray] = []
         self._capacity = int(np.clip(80 * space.dim, 400, 1000))
@@ -68,23 +68,21 @@ class ResidualEmulator:
         self._outputs += good
         self.n_runs += len(outputs)
         self._eligible = torch.cat([self._eligible, self._eligible.new_ones((len(good), 2))])
-        errors = (np.sqrt(np.mean(self._residuals([output]) ** 2)) for output in good)
-        self.best_rmse = float(min([self.best_rmse, *errors]))
 
     def update(self) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
         self._adapt_noise()
         self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
-        self._hold(self._misfits().argsort(stable=True)[: 3 * self._capacity])
+        self._hold(self._misfits().argsort(stable=True)[: 4 * self._capacity])
         coordinates, inputs = self._decompose(), self.space.inputs(self.z)
-        self._best = coordinates[0]
+        self.best_coordinates = coordinates[0]
         n = len(self._observed)
         room = (float(self.misfit[0]) - n - 2 * np.sqrt(2 * n)) / 2
         self.log_ceiling = float(self.log_likelihood_of(coordinates[:1])) + 2 + max(room, 0.0)
         self._eligible[0] = True
         wide = self._eligible[:, 0].nonzero()[:, 0]
-        leeway = _LEEWAY**2 * (coordinates[wide] - self._best).square().sum(1)
+        leeway = _LEEWAY**2 * (coordinates[wide] - self.best_coordinates).square().sum(1)
         self._eligible[wide, 0] = self._wide.fit(
             inputs[wide], coordinates[wide], self.n_runs, leeway
         )
@@ -111,13 +109,15 @@ class ResidualEmulator:
         judged = inner & self._eligible[:, 1]
         close_errors = self._close.gp.held_out_errors()[judged[self._eligible[:, 1]]]
         mismatch = float(_effect(close_errors, coordinates[judged]).mean())
+        if mismatch > 0.1 and len(close) > self._close.capacity:
+            self._close.capacity = min(len(close), 2 * self._capacity)
         self._is_close_better = mismatch < self.held_out_mismatch
         self.held_out_mismatch = min(mismatch, self.held_out_mismatch)
 
     def _distance(self, coordinates: Tensor) -> Tensor:
         """Small where the residuals are nearly as small as the best run's, or nearly the same."""
-        excess = coordinates.square().sum(1) - self._best.square().sum()
-        return excess.minimum((coordinates - self._best).square().sum(1))
+        excess = coordinates.square().sum(1) - self.best_coordinates.square().sum()
+        return excess.minimum((coordinates - self.best_coordinates).square().sum(1))
 
     @property
     def wide_gp(self) -> SharedKernelGP:
@@ -246,6 +246,11 @@ class ResidualEmulator:
                 self._residuals(good)
             )
         return self.space.tensor(values)
+
+    @property
+    def best_rmse(self) -> float:
+        """Of the run that is likeliest under the noise model."""
+        return float(np.sqrt(np.mean(self._rows([0]) ** 2)))
 
     def best_whitened(self) -> np.ndarray:
         return self.likelihood.whiten(self._rows([0]))[0]

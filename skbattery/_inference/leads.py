@@ -18,6 +18,8 @@ _MAX_LEADS = 48
 _N_PROBES = 16
 # Emulator error, in noise deviations, below which a lead counts as explored.
 _EXPLORED = 1.0
+# Far from its runs, the emulator's errors are about twice what it predicts.
+_CAUTION = 2.0
 
 
 @dataclass(frozen=True)
@@ -78,7 +80,7 @@ def find_leads(
     log_volume = 0.5 * (space.dim * math.log(2 * math.pi) - values.log1p().sum(1))
     log_mass = log_peak + log_volume
     order = log_mass.argsort(descending=True, stable=True)
-    error = emulator.wide_variance(z).sum(1).sqrt()
+    error = emulator.wide_variance(z).sum(1).minimum(emulator.error_variance(z).sum(1)).sqrt()
 
     heat = ((error.square() + 0.2 * (log_peak.max() - log_peak)) / space.dim).clamp(1.0, 1e30)
     spread = axes * (values / heat[:, None] + 4.0).rsqrt()[:, None]
@@ -116,3 +118,24 @@ def hopeful_log_likelihood(emulator: ResidualEmulator, z: Tensor) -> Tensor:
         log_multiplier += step * (2 * inside.to(radius.dtype) - 1)
         step /= 2
     return emulator.log_likelihood_of(coordinates / (1 + log_multiplier.exp() * variance))
+
+
+def look_alikes(emulator: ResidualEmulator, rng: np.random.Generator) -> Tensor:
+    """Unexplored places whose output could equal the best run's, the likeliest first.
+
+    A mode can lie where the emulator's mean has no optimum at all. These searches measure the
+    misfit in the emulator's own error bars, with a mild preference for where those are small.
+    """
+
+    def surprise(z: Tensor) -> Tensor:
+        variance = _CAUTION**2 * emulator.wide_variance(z)
+        misfit = (emulator.wide_coordinates(z) - emulator.best_coordinates) / (1 + variance).sqrt()
+        return torch.cat([misfit, (2 * variance.sum(1, True).log1p() + 1e-9).sqrt()], 1)
+
+    space = emulator.space
+    z = local_optima(surprise, space, space.design(48, rng), n_steps=12).z
+    misfit = surprise(z)[:, :-1].square().sum(1) - 2 * emulator.feasibility.log_probability(
+        space.inputs(z)
+    )
+    unknown = emulator.wide_variance(z).sum(1).sqrt() > 3 * _EXPLORED
+    return z[unknown & (misfit < 10 + len(emulator.best_coordinates))]

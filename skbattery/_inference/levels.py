@@ -20,7 +20,7 @@ class Level:
     def __init__(self, dim: int, device: torch.device, kernel: Any, capacity: int) -> None:
         self._make = lambda order: SharedKernelGP(dim, device, kernel, order)
         self._orders = _ORDERS if kernel is None else _ORDERS[:1]
-        self._capacity = capacity
+        self.capacity, self._n_tuned = capacity, 2 * capacity // 3
         self._tuned_at = self._restarted_at = 0
 
     def fit(
@@ -35,7 +35,7 @@ class Level:
             largest = float(leeway.max().clamp(min=1e-300))
             leeway = leeway / largest
         if clock >= min(1.08 * self._tuned_at, self._tuned_at + 96):
-            n_tuned = min(len(inputs), self._capacity // 2)
+            n_tuned = min(len(inputs), self._n_tuned)
             some = torch.linspace(0, len(inputs) - 1, n_tuned, device=inputs.device).long()
             data = inputs[some], targets[some], None if leeway is None else leeway[some]
             if clock >= 1.6 * self._restarted_at:
@@ -47,10 +47,11 @@ class Level:
             else:
                 self.gp.tune(*data, 1e3, 6, largest)
             self._tuned_at = clock
-        self.gp.condition(inputs, targets, leeway)
         kept = torch.ones_like(inputs[:, 0], dtype=torch.bool)
-        if len(inputs) > self._capacity:
-            kept = self.gp.most_informative(self._capacity)
+        if len(inputs) > self.capacity:
+            # Tolerating a unit of error thins dense clusters, and spares the lone far runs.
+            self.gp.condition(inputs, targets, None if leeway is None else leeway + 1 / largest)
+            kept = self.gp.most_informative(self.capacity)
             kept[0] = True
-            self.gp.condition(inputs[kept], targets[kept], None if leeway is None else leeway[kept])
+        self.gp.condition(inputs[kept], targets[kept], None if leeway is None else leeway[kept])
         return kept

@@ -3,12 +3,14 @@
 from __future__ import annotations
 
 import itertools
+import re
 from collections.abc import Generator, Iterator, Sequence
 
 import numpy as np
 from torch import Tensor
 
 from .._statistics.latent import LatentSpace
+from .._statistics.prior import JointPrior
 from .._statistics.symmetry import Group, alike_columns
 from .search import Outputs
 
@@ -66,6 +68,67 @@ def _candidates(orbits: list[list[int]]) -> Iterator[Group]:
             matchings = itertools.product(*map(itertools.permutations, others))
             for matching in itertools.islice(matchings, 1, None):
                 yield tuple(zip(first, *matching, strict=True))
+
+
+def discover_unequal(
+    space: LatentSpace, rng: np.random.Generator
+) -> Generator[Tensor, Outputs, list[Group]]:
+    """Yield probes, and return the groups that swap freely although their priors differ.
+
+    Numbered names suggest the blocks, as R1, tau1 and R2, tau2 do. Runs decide.
+    """
+    prior = space.prior
+    low, high = prior._to_physical(np.full((2, space.dim), [[-2.5], [2.5]]))
+    groups = [
+        group
+        for group in _numbered_groups(prior, low, high)
+        if all(
+            max(low[i], low[j]) < min(high[i], high[j])
+            for pair in itertools.pairwise(group)
+            for i, j in zip(*pair, strict=True)
+        )
+    ]
+    pairs = [(group, pair) for group in groups for pair in itertools.pairwise(group)]
+    if not 0 < len(pairs) <= _MAX_CANDIDATES:
+        return []
+    probes = list(prior.sample(1, rng))
+    for _, (first, second) in pairs:
+        point = prior.sample(1, rng)[0]
+        for i, j in zip(first, second, strict=True):
+            space_out = np.geomspace if prior.log_scale[i] else np.linspace
+            shared = space_out(max(low[i], low[j]), min(high[i], high[j]), 16)
+            point[[i, j]] = rng.choice(shared, 2, replace=False)
+        probes += [point, point.copy()]
+        probes[-1][[*first, *second]] = point[[*second, *first]]
+    contrast, *outputs = yield space.tensor(prior._to_latent(np.array(probes)))
+    broken = {
+        group
+        for (group, _), a, b in zip(pairs, outputs[::2], outputs[1::2], strict=True)
+        if not _same(a, b, contrast)
+    }
+    return [group for group in groups if group not in broken]
+
+
+def _numbered_groups(prior: JointPrior, low: np.ndarray, high: np.ndarray) -> Iterator[Group]:
+    """Blocks of names that differ only in a number, unless their priors are all equal."""
+    blocks: dict[str, dict[str, int]] = {}
+    for column, name in enumerate(prior.names):
+        if parts := re.fullmatch(r"(\D*)(\d+)(.*)", name):
+            blocks.setdefault(parts[2], {})[f"{parts[1]}#{parts[3]}"] = column
+    kinds: dict[frozenset[tuple[str, bool]], list[dict[str, int]]] = {}
+    for block in blocks.values():
+        kind = frozenset((stem, bool(prior.log_scale[j])) for stem, j in block.items())
+        kinds.setdefault(kind, []).append(block)
+    for alike in kinds.values():
+        # The parameter that spans the most decades tells the blocks apart best.
+        decades = {stem: high[j] / low[j] if low[j] > 0 else 1 for stem, j in alike[0].items()}
+        stems = sorted(decades, key=lambda stem: -decades[stem])
+        group = sorted(
+            (tuple(block[stem] for stem in stems) for block in alike), key=lambda b: high[b[0]]
+        )
+        marginals = [[prior._marginals[j] for j in block] for block in group]
+        if any(other != marginals[0] for other in marginals):
+            yield tuple(group)
 
 
 def refuted(

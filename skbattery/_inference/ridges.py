@@ -18,7 +18,6 @@ from .._statistics.tensors import identity_like, normal_like, resample
 from .emulator import ResidualEmulator
 from .least_squares import with_jacobian
 
-_N_WALKERS = 256
 _N_MOVES = 8
 # A flatter prior sends more walkers into the tails.
 _PRIOR_RELIEF = 0.4
@@ -35,10 +34,12 @@ class Frontier:
     hidden_share: float
 
 
-def walk(emulator: ResidualEmulator, particles: Tensor, rng: np.random.Generator) -> Frontier:
+def walk(
+    emulator: ResidualEmulator, particles: Tensor, n_walkers: int, rng: np.random.Generator
+) -> Frontier:
     """Metropolis steps shaped by the local curvature, each bent back onto the ridge."""
     space = emulator.space
-    z = particles[resample(torch.ones_like(particles[:, 0]), _N_WALKERS, rng)]
+    z = particles[resample(torch.ones_like(particles[:, 0]), n_walkers, rng)]
     origin = emulator.coordinates(z)
 
     def survey(points: Tensor) -> list[Tensor]:

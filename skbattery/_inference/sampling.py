@@ -19,6 +19,8 @@ LogDensity = Callable[[Tensor], Tensor]
 
 _TAIL_DOF = 6.0
 _MAX_STAGES = 60
+_MAX_COMPONENTS = 160
+_MAX_DRAWS = 100_000
 
 
 @dataclass(frozen=True)
@@ -140,20 +142,25 @@ class Sampler:
         ``guard`` stays in every proposal, for modes too small to hold particles. The draws that
         adapt the proposal do not enter the integral, which would bias it.
         """
-        n = max(3000, 500 * self._space.dim)
+        n, n_components = max(3000, 500 * self._space.dim), max(32, len(fitted.weights))
         efficiency = 0.0
-        for _ in range(8):
-            cloud = self.importance(self.proposal((0.8, fitted), (0.18, guard)), n)
+        for attempt in range(8):
+            proposal = self.proposal((0.8, fitted), (0.18, guard))
+            cloud = self.importance(proposal, n)
             previous, efficiency = efficiency, effective_size(cloud.weights) / n
-            if efficiency < 0.25:
-                _, fitted = self.temper(self.proposal((0.8, fitted), (0.18, guard)), n, 5, 40)
-            else:
-                fitted = fit_mixture(cloud.z, cloud.weights, 32, fitted, n_steps=5)
+            if efficiency >= 0.25:
+                fitted = fit_mixture(cloud.z, cloud.weights, n_components, fitted, n_steps=5)
                 if efficiency > 0.6 or efficiency < 1.15 * previous:
                     break
-        proposal = self.proposal((0.75, fitted), (0.08, fitted.widened(2.0)), (0.15, guard))
+            elif attempt >= 3 and efficiency > 0.08:
+                break
+            else:
+                if attempt in (1, 3):  # Many modes and bent ridges need many components.
+                    n, n_components = 2 * n, min(2 * n_components, _MAX_COMPONENTS)
+                fitted = self.temper(proposal, n, 6, n_components)[1]
+        proposal = self.proposal((0.72, fitted), (0.11, fitted.widened(2.0)), (0.15, guard))
         cloud = self.importance(proposal, 2 * n)
-        while cloud.relative_error > precision and len(cloud.z) < 16 * n:
+        while cloud.relative_error > precision and len(cloud.z) < min(16 * n, _MAX_DRAWS):
             more = self.importance(proposal, len(cloud.z))
             cloud = Cloud(
                 *map(torch.cat, zip(vars(cloud).values(), vars(more).values(), strict=True))

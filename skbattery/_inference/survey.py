@@ -11,13 +11,14 @@ from torch import Tensor
 
 from .._statistics.mixture import Mixture, fit_mixture
 from .emulator import ResidualEmulator
-from .leads import Leads, find_leads
+from .leads import Leads, find_leads, look_alikes
 from .ridges import Frontier, walk
 from .sampling import Sampler
 
 # While the best leads are this uncertain, in noise deviations, sampling would be wasted.
 _TOO_VAGUE = 3.0
 _RUNS_PER_DIMENSION = 12
+_LOOK_ALIKES_PER_DIMENSION = 8
 
 
 @dataclass(frozen=True)
@@ -36,6 +37,7 @@ class Survey:
 
     leads: Leads
     unexplored: Tensor
+    look_alikes: Tensor
     sample: Sample | None
     questions: tuple[str, ...]
 
@@ -56,7 +58,7 @@ class Surveyor:
     def __init__(self, emulator: ResidualEmulator, negligible: float, rng: np.random.Generator):
         self._emulator, self._negligible, self._rng = emulator, negligible, rng
         self.sampler = Sampler(emulator.space, emulator.log_posterior, rng)
-        self.n_leads_followed = 0
+        self.n_leads_followed = self.n_look_alikes_tried = 0
         self._leads: Leads | None = None
         self._sample: Sample | None = None
 
@@ -68,22 +70,31 @@ class Surveyor:
         sample = None
         if must_sample or float(leads.error[:3].min()) <= _TOO_VAGUE:
             self._sample = sample = self._draw(leads)
+        alike = leads.laplace.means[:0]
+        if sample and self.n_look_alikes_tried < _LOOK_ALIKES_PER_DIMENSION * (
+            emulator.space.dim - 1
+        ):
+            alike = look_alikes(emulator, self._rng)
         questions = []
         if len(unexplored):
             questions.append(f"{len(unexplored)} possible mode(s) remain unexplored")
         if sample is None or sample.frontier.hidden_share > self._negligible:
             questions.append("the posterior may reach beyond the simulations made")
-        if emulator.n_runs < _RUNS_PER_DIMENSION * emulator.space.dim:
+        if len(alike) or emulator.n_runs < _RUNS_PER_DIMENSION * emulator.space.dim:
             questions.append("too little of the prior has been searched")
-        return Survey(leads, unexplored, sample, tuple(questions))
+        return Survey(leads, unexplored, alike, sample, tuple(questions))
 
     def _draw(self, leads: Leads) -> Sample:
         parts = [(0.23, leads.laplace)]
         if self._sample is not None:
             parts += [(0.55, self._sample.mixture), (0.2, self._sample.tails)]
-        n_particles = 400 + 100 * self._emulator.space.dim
-        particles, mixture = self.sampler.temper(self.sampler.proposal(*parts), n_particles, 3)
-        frontier = walk(self._emulator, particles, self._rng)
+        # Many rival optima mean many modes or long ridges, and each needs its particles.
+        rivals = int((leads.log_mass > leads.log_mass[0] - 3).sum())
+        effort = 1 + min(rivals // 8, 2)
+        n_particles = effort * (400 + 100 * self._emulator.space.dim)
+        start = self.sampler.proposal(*parts)
+        particles, mixture = self.sampler.temper(start, n_particles, 3, 16 * effort)
+        frontier = walk(self._emulator, particles, 256 * effort, self._rng)
         visited = frontier.z.unique(dim=0)
-        tails = fit_mixture(visited, torch.ones_like(visited[:, 0]), 24, mixture)
+        tails = fit_mixture(visited, torch.ones_like(visited[:, 0]), 24 * effort, mixture)
         return Sample(particles, mixture, frontier, tails)

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 import torch
@@ -12,10 +13,12 @@ from torch import Tensor
 from .marginals import Marginal
 from .mixture import Mixture
 from .prior import JointPrior
-from .symmetry import Symmetry
+from .symmetry import Group, Symmetry
 from .tensors import identity_like, interpolate, to_numpy, to_tensor
 
 _TABLE_LIMIT = 7.0
+_KNOTS = np.linspace(-_TABLE_LIMIT, _TABLE_LIMIT, 141)
+_FINE = np.linspace(-_TABLE_LIMIT, _TABLE_LIMIT, 28_001)
 
 
 class LatentSpace:
@@ -31,7 +34,7 @@ class LatentSpace:
 
     def __init__(self, prior: JointPrior, device: torch.device) -> None:
         self.prior, self.device, self.dim = prior, device, len(prior.names)
-        self.symmetry = Symmetry(self.dim)
+        self.symmetry = self._output_symmetry = Symmetry(self.dim)
         self._table = self.tensor(np.column_stack([_own_scale_table(m) for m in prior._marginals]))
         mean, covariance = self.tensor(np.zeros(self.dim)), identity_like(self._table)
         if prior._dependences:
@@ -56,16 +59,30 @@ class LatentSpace:
 
     def inputs(self, z: Tensor) -> Tensor:
         """Emulator inputs: each parameter in its prior's own scale, with a spread near one."""
-        return interpolate(self._table, self.symmetry.fold(z), _TABLE_LIMIT)
+        folded = self.symmetry.fold(z)
+        return self._output_symmetry.fold(interpolate(self._table, folded, _TABLE_LIMIT))
+
+    def share_inputs(self, groups: Sequence[Group]) -> None:
+        """Give the same input to relabellings that keep the output but change the prior."""
+        self._output_symmetry = Symmetry(self.dim, tuple(groups))
+        marginals = self.prior._marginals
+        for columns in (columns for group in groups for columns in zip(*group, strict=True)):
+            values = np.column_stack([_own_scale_values(marginals[j]) for j in columns])
+            middle = values[np.abs(_KNOTS) <= 1.7]
+            common = CubicSpline(_KNOTS, (values - middle.mean()) / middle.std())
+            self._table[:, columns] = self.tensor(common(_FINE))
+
+
+def _own_scale_values(marginal: Marginal) -> np.ndarray:
+    return marginal.own_scale(marginal.to_physical(_KNOTS))
 
 
 def _own_scale_table(marginal: Marginal) -> np.ndarray:
-    knots, fine = (np.linspace(-_TABLE_LIMIT, _TABLE_LIMIT, n) for n in (141, 28_001))
     with np.errstate(all="ignore"):
-        values = marginal.own_scale(marginal.to_physical(knots))
-        below, centre, above = np.interp([-1, 0, 1], knots, values)
+        values = _own_scale_values(marginal)
+        below, centre, above = np.interp([-1, 0, 1], _KNOTS, values)
         values = (values - centre) * 2 / (above - below)
     # With heavy tails, a few far draws would set the length scale for all the others.
-    if not np.isfinite(values).all() or np.abs(values[np.abs(knots) <= 3]).max() > 8:
-        return fine
-    return CubicSpline(knots, values)(fine)
+    if not np.isfinite(values).all() or np.abs(values[np.abs(_KNOTS) <= 3]).max() > 8:
+        return _FINE
+    return CubicSpline(_KNOTS, values)(_FINE)
