@@ -147,6 +147,7 @@ def test_ask_and_tell_equals_fit(name, fitted):
         assert len(batch) <= estimator.batch_size
         estimator = pickle.loads(pickle.dumps(estimator)).tell(batch, map(simulate, batch))
     assert answer(estimator) == pytest.approx(answer(fitted(name)), abs=1e-9)
+    assert estimator.set_params(prior={"a": stats.norm()}).ask(*data)
 
 
 @pytest.mark.parametrize("name", ESTIMATORS)

@@ -93,13 +93,14 @@ class AskTellMixin(StoredEstimator):
         return self
 
     def _starts_without_data(self) -> bool:
+        """Whether a bare ``ask()`` describes a whole fit, as it does for an optimizer."""
         if "_session" in self.__dict__:
             return False
         if not self.__sklearn_is_fitted__():
             return True
         arguments = inspect.signature(self.fit).parameters.values()
         needs_data = any(argument.default is argument.empty for argument in arguments)
-        return not needs_data and self._settings() != self._fitted_settings
+        return not (needs_data or self.__dict__.get("_asked_with_data"))
 
     def _open_session(self, data: Sequence[Any]) -> None:
         if self.checkpoint is not None:
@@ -114,7 +115,7 @@ class AskTellMixin(StoredEstimator):
         if begun:
             return
         earlier = self._warm_runs(task)
-        self.__dict__.pop("_live", None)
+        self._asked_with_data = bool(data)
         self._session = {
             "data": copy.deepcopy(list(data)),
             "identity": identity,

@@ -1,4 +1,4 @@
-"""Tests of whether the best fit's residuals look like the noise that was assumed."""
+"""Tests of whether a fit contradicts the noise model or the prior that it was given."""
 
 from __future__ import annotations
 
@@ -8,11 +8,24 @@ import numpy as np
 from scipy import stats
 
 from .._statistics.noise_rules import Series
+from .._statistics.posterior import Posterior
 
 # A finding must be both unmistakable and large enough to change the conclusions.
 _SIGNIFICANCE = 1e-4
 _CORRELATION = 0.3
 _SIZE_RATIO = 1.3
+
+
+def prior_findings(posterior: Posterior) -> list[str]:
+    """An earlier posterior is known from its samples, of which its tails hold too few."""
+    share = posterior._weights @ posterior.prior._in_fitted_tails(posterior._samples, 0.01)
+    if share < 0.25:
+        return []
+    return [
+        f"{share:.0%} of the posterior lies in the tails of the earlier posterior that serves as "
+        "the prior. Its density is unreliable there, so the evidence may be off by several nats. "
+        "Fit all the data together under the first prior."
+    ]
 
 
 def noise_findings(series: Sequence[Series], whitened: np.ndarray, n_params: int) -> list[str]:

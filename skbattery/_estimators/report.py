@@ -75,9 +75,8 @@ def posterior_report(
     pairs = sorted(itertools.combinations(range(len(names)), 2), key=lambda p: -abs(correlation[p]))
     for i, j in pairs[:10]:
         if abs(correlation[i, j]) >= _INTERCHANGEABLE:
-            findings.append(
-                f"Interchangeable: {names[i]} and {names[j]} (correlation {correlation[i, j]:+.2f})."
-            )
+            pair = f"{names[i]} and {names[j]}"
+            findings.append(f"Interchangeable: {pair} (correlation {correlation[i, j]:+.2f}).")
     if len(posterior.modes) > 1:
         findings.append(
             f"{len(posterior.modes)} separate modes; the intervals above span them all:"

@@ -25,10 +25,8 @@ class _SeriesLikelihood:
         self.series = series
         self.integral = ScaleIntegral(series.priors.scale, len(series.entries))
         self._shape = (series.priors.length or 1.0, series.priors.white)
-        knots = np.linspace(-7, 7, 281)
-        # Splines, because scipy's quantile functions are slow for one value at a time.
         self._unknowns = {
-            i: CubicSpline(knots, np.log(np.maximum(quantity.to_physical(knots), 1e-140)))
+            i: _log_quantiles(quantity)
             for i, quantity in enumerate(self._shape)
             if isinstance(quantity, ScipyMarginal)
         }
@@ -43,7 +41,7 @@ class _SeriesLikelihood:
     def _length_and_white(self, latent: np.ndarray) -> list[float]:
         values = [value if isinstance(value, float) else np.nan for value in self._shape]
         for (i, spline), z in zip(self._unknowns.items(), latent, strict=True):
-            values[i] = float(np.exp(spline(min(max(z, -7), 7))))
+            values[i] = float(np.exp(spline(min(max(z, spline.x[0]), spline.x[-1]))))
         return [values[0], min(values[1], 1.0)]
 
     def _decorrelate(self, values: np.ndarray, latent: np.ndarray) -> tuple[np.ndarray, float]:
@@ -93,6 +91,14 @@ class _SeriesLikelihood:
         return found
 
 
+def _log_quantiles(prior: ScipyMarginal) -> CubicSpline:
+    """A spline, as scipy is slow for one value at a time. Data may press far into a tail."""
+    knots = np.linspace(-37, 37, 1481) if isinstance(prior.family, str) else np.linspace(-7, 7, 281)
+    values = prior.quantiles(knots)
+    finite = np.isfinite(values)
+    return CubicSpline(knots[finite], np.log(np.clip(values[finite], 1e-140, 1e140)))
+
+
 def _squares(values: np.ndarray) -> np.ndarray:
     return np.einsum("ij,ij->i", values, values)
 
@@ -118,7 +124,8 @@ class ResidualLikelihood:
         return whitened
 
     def __call__(self, residuals: np.ndarray) -> np.ndarray:
-        return sum(logsumexp(p.terms(p.select(residuals))[1], axis=0) for p in self._parts)
+        parts = [logsumexp(p.terms(p.select(residuals))[1], axis=0) for p in self._parts]
+        return np.sum(parts, axis=0)
 
     def project(self, basis: np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
         """The log-likelihood of ``coefficients @ basis``, at a cost that is free of the rows."""

@@ -81,7 +81,11 @@ class ScipyMarginal(Marginal):
         if form := self._normal_form():
             value = form[0] + form[1] * z
             return np.exp(np.clip(value, -700, 700)) if self.is_log else value
-        tail = special.ndtr(-np.minimum(np.abs(z), LATENT_LIMIT))
+        return self.quantiles(np.clip(z, -LATENT_LIMIT, LATENT_LIMIT))
+
+    def quantiles(self, z: np.ndarray) -> np.ndarray:
+        """Beyond ``LATENT_LIMIT``, some families give no more than the ends of their support."""
+        tail = special.ndtr(-np.abs(z))
         theta, lower = np.empty_like(tail), z < 0
         theta[lower] = self._call("ppf", "icdf", tail[lower])
         theta[~lower] = self._call("isf", "iccdf", tail[~lower])
@@ -255,7 +259,7 @@ def _is_new_style(distribution: Any) -> bool:
 
 
 def _by_name(frozen: Any) -> ScipyMarginal | None:
-    generator = getattr(frozen, "dist", None)
+    generator: Any = getattr(frozen, "dist", None)
     if generator is None or type(getattr(stats, generator.name, None)) is not type(generator):
         return None
     shapes = [name.strip() for name in (generator.shapes or "").split(",") if name]

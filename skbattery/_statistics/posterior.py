@@ -90,7 +90,7 @@ class Posterior(JointPrior):
         """Marginal quantiles, of shape (n_params,) or (len(q), n_params)."""
         levels = np.asarray(q, dtype=float)
         if not ((levels >= 0) & (levels <= 1)).all():
-            raise ValueError(f"Probabilities must lie between 0 and 1; got {q}.")
+            raise ValueError(f"Probabilities must lie between 0 and 1; got {q!r}.")
         columns = []
         for values in self._samples.T:
             order = np.argsort(values)

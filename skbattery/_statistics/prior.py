@@ -10,7 +10,14 @@ import numpy as np
 from numpy.typing import ArrayLike
 from scipy import special, stats
 
-from .marginals import Marginal, TruncatedMarginal, as_marginal, finite_latent, normal_logpdf
+from .marginals import (
+    Marginal,
+    RescaledMarginal,
+    TruncatedMarginal,
+    as_marginal,
+    finite_latent,
+    normal_logpdf,
+)
 from .mixture import StoredMixture
 from .tensors import CPU, to_numpy, to_tensor
 
@@ -107,6 +114,22 @@ class JointPrior:
             total += joint - normal_logpdf(inner).sum(axis=1) - np.log(dependence.mass)
             total += sum(np.log(getattr(self._marginals[j], "mass", 1)) for j in dependence.columns)
         return total
+
+    def _in_fitted_tails(self, theta: np.ndarray, level: float) -> np.ndarray:
+        """Which rows lie where a posterior within this prior has only ``level`` of its mass."""
+        z, outside = self._to_latent(theta), np.zeros(len(theta), dtype=bool)
+        for dependence in self._dependences:
+            marginal = self._marginals[dependence.columns[0]]
+            if isinstance(marginal, TruncatedMarginal):
+                marginal = marginal.parent
+            if isinstance(marginal, RescaledMarginal):
+                mixture = dependence.mixture.on(CPU)
+                own = mixture.log_density(mixture.sample(4000, np.random.default_rng(0)))
+                inner = self._cross_truncation("to_parent", dependence, z[:, dependence.columns])
+                outside |= to_numpy(
+                    mixture.log_density(to_tensor(inner, CPU)) < own.quantile(level)
+                )
+        return outside
 
     def _cross_truncation(self, method: str, dependence: Dependence, z: np.ndarray) -> np.ndarray:
         z = z.copy()

@@ -127,8 +127,9 @@ def state():
     return {
         "python": random.getstate(),
         "numpy": (pickle.dumps(np.random.get_state()), np.geterr(), np.get_printoptions()),
-        "torch": (torch.get_rng_state().tolist(), torch.get_default_dtype(), torch.is_grad_enabled()),
-        "pools": (torch.get_num_threads(), [p["num_threads"] for p in threadpoolctl.threadpool_info()]),
+        "torch": (torch.get_rng_state().tolist(), torch.get_default_dtype()),
+        "gradients": torch.is_grad_enabled(),
+        "pools": (torch.get_num_threads(), threadpoolctl.threadpool_info()),
         "threads": threading.active_count(),
         "warnings": list(warnings.filters),
         "logging": (logging.root.level, list(logging.root.handlers)),
@@ -145,7 +146,7 @@ def use(seed):
     return cal.log_evidence_
 
 def require(before, aspects):
-    changed = {name: (before[name], state()[name]) for name in aspects if state()[name] != before[name]}
+    changed = {k: (before[k], state()[k]) for k in aspects if state()[k] != before[k]}
     assert not changed, changed
 
 before = state()

@@ -1,5 +1,7 @@
 """Scores and predictions of a linear model, where all of them have closed forms."""
 
+import warnings
+
 import numpy as np
 import pytest
 from scipy import stats
@@ -8,6 +10,7 @@ from sklearn.model_selection import GroupKFold, KFold, cross_val_score
 
 from benchmarks.problems import load
 from skbattery import SoberCalibrator
+from skbattery._estimators.diagnostics import prior_findings
 from skbattery.models import JointSimulator
 from skbattery.noise import Correlated, PerExperiment
 from skbattery.priors import combine, correlated_normal, truncate
@@ -115,12 +118,22 @@ def test_sequential_evidence_equals_the_joint_one(on_even_rows):
     second = calibrator(prior=on_even_rows.posterior_).fit(X[1::2], y[1::2])
     total = on_even_rows.log_evidence_ + second.log_evidence_
     assert total == pytest.approx(evidence(ROWS), abs=0.2)
+    assert not prior_findings(second.posterior_)
 
 
 def test_sequential_evidence_of_rows_that_move_the_posterior():
     first = calibrator().fit(X[:100], y[:100])
     second = calibrator(prior=first.posterior_).fit(X[100:], y[100:])
     assert first.log_evidence_ + second.log_evidence_ == pytest.approx(evidence(ROWS), abs=0.2)
+
+
+def test_data_in_the_tails_of_an_earlier_posterior_warn(on_even_rows):
+    """The evidence is then off by more than a nat, with an error bar of 0.01."""
+    cal = calibrator(prior=on_even_rows.posterior_)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        cal.fit(X[1::2], y[1::2] + 0.012)
+    (finding,) = prior_findings(cal.posterior_)
+    assert finding in [str(warning.message) for warning in caught]
 
 
 def test_evidence_under_a_correlated_truncated_and_combined_prior():

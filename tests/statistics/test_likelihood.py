@@ -185,6 +185,23 @@ def test_unknown_correlation(layout, kind):
     assert found == pytest.approx(expected, abs=0.02)
 
 
+@pytest.mark.parametrize(
+    "prior", [stats.lognorm(0.1, scale=2), stats.gamma(50, scale=0.04), stats.uniform(1, 2)]
+)
+def test_a_length_that_the_data_press_far_into_the_tail_of_its_prior(prior):
+    x = np.arange(300.0)
+    residuals, edges = np.sin(x / 60), np.geomspace(2, min(prior.support()[1], 100), 1501)
+    terms = []
+    for length in np.sqrt(edges[1:] * edges[:-1]):
+        # Evenly spaced, the process is an autoregression.
+        rho = np.exp(-1 / length)
+        steps = (residuals[1:] - rho * residuals[:-1]) / np.sqrt(1 - rho**2)
+        terms.append(prior.logpdf(length) - steps @ steps / 2 - 299 / 2 * np.log(1 - rho**2))
+    expected = logsumexp(terms, b=np.diff(edges)) - 150 * np.log(2 * np.pi)
+    found = log_likelihood(Correlated(1.0, prior, white=0), x[:, None], x, residuals)
+    assert found == pytest.approx(expected, abs=0.01)
+
+
 @pytest.mark.parametrize("noise", [0.1, None, Relative(), Correlated(), Correlated(white=0.1)])
 def test_projection_equals_the_likelihood_of_the_full_vectors(noise):
     rng = np.random.default_rng(2)
