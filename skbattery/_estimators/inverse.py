@@ -15,7 +15,7 @@ from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._inference.inverse_features import Features, check_features
 from .._inference.inverse_model import Inverter
-from .._inference.inverse_noise import curve_noise
+from .._inference.inverse_noise import check_noise_early, curve_noise
 from .._inference.inverse_search import MAX_TRAINING, InverseSearch, Setup
 from .._inference.inverse_summary import Observed
 from .._statistics.latent import LatentSpace
@@ -198,8 +198,8 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
             shape = (len(design), curves.shape[1] // len(design))
         if len(curves):
             curve_noise(self.noise, design, curves)
-        elif np.ndim(self.noise) == 0 and not callable(self.noise):
-            curve_noise(self.noise, design, np.ones((1, len(design))))
+        else:
+            check_noise_early(self.noise, design)
         validation.check_simulator(self.simulator, design, prior.names)
         validation.check_size(len(prior.names), len(design), self.max_evals)
         setup = Setup(

@@ -11,6 +11,7 @@ from scipy import stats
 
 from .._statistics.marginals import ScipyMarginal
 from .._statistics.noise_rules import Series, split_into_series
+from ..noise import Correlated, Relative
 
 MAX_DENSE = 4000
 
@@ -88,6 +89,15 @@ def curve_noise(noise: Any, design: np.ndarray, curves: np.ndarray) -> CurveNois
     relative = (copy.deepcopy(noise), design) if varies else None
     level = unknown[0] if unknown else None
     return CurveNoise(deviations, _factor(series, len(typical)), relative, level, stated)
+
+
+def check_noise_early(noise: Any, design: np.ndarray) -> None:
+    """Check what can be checked before a simulation has shown the number of outputs."""
+    scale = noise
+    while isinstance(scale, Correlated | Relative):
+        scale = scale.scale
+    if np.ndim(scale) == 0 and not callable(scale):
+        curve_noise(noise, design, np.ones((1, len(design))))
 
 
 def _series(noise: Any, design: np.ndarray, curve: np.ndarray) -> list[Series]:

@@ -97,7 +97,13 @@ class Targets:
         return (self._residuals(outputs) * self._weights()).square().sum(2)
 
     def _by_level(self, squares: Tensor, errors: Tensor, log_levels: Tensor) -> Tensor:
-        """Log-likelihoods, (n_curves, n_points, n_levels), from squared residuals."""
+        """Log-likelihoods, (n_curves, n_points, n_levels), from squared residuals.
+
+        The normalising volume is the geometric mean of that at each point and that at the optima.
+        Emulator errors are heavy-tailed, and mostly smaller than their variance says: the points'
+        own volume drives posteriors away from where the emulator is poor, and a fixed one draws
+        them there. The even split is empirical.
+        """
         noise = (2 * log_levels).exp()
         beyond = noise + self.leftover
         constant = self.n_outside * beyond.log() + self.outside[:, None] / beyond
@@ -106,7 +112,8 @@ class Targets:
         terms = []
         for some in noise.split(max(1, _BLOCK_ENTRIES // squares.numel()), 1):
             variances = some[:, None, :, None] + errors[:, :, None]
-            terms.append((squares[:, :, None] / variances).add_(variances.log()).sum(3))
+            terms.append((squares[:, :, None] / variances).add_(variances.log(), alpha=0.5).sum(3))
+        constant += 0.5 * (noise[..., None] + self.errors[:, None]).log().sum(2)
         return -0.5 * (torch.cat(terms, 2) + constant[:, None])
 
     def log_joint(self, z: Tensor) -> Tensor:

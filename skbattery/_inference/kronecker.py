@@ -97,6 +97,12 @@ class KroneckerGP:
         return (self.surprise[nearest].sum(1) + 1) / (nearest.shape[1] + 1)
 
 
+class _NoisyStart(SharedKernelGP):
+    def __init__(self, dim: int, device: torch.device, order: int) -> None:
+        super().__init__(dim, device, order=order)
+        self._log_nuggets[0] = math.log(1e-2)
+
+
 class KroneckerTrainer:
     """Fits a :class:`KroneckerGP` to growing data, each time from the last length scales.
 
@@ -118,12 +124,18 @@ class KroneckerTrainer:
             self._dim = x.shape[1]
             self._models = {p: SharedKernelGP(self._dim, x.device, order=p) for p in self._orders}
         step = math.ceil(len(x) / _MAX_TUNING_POINTS)
-        merits = {p: model.tune(x[::step], y[::step]) for p, model in self._models.items()}
-        self._order, self._n_tuned = max(merits, key=merits.__getitem__), len(x)
+        x, y = x[::step], y[::step]
+        merits = {p: model.tune(x, y) for p, model in self._models.items()}
+        self._order = max(merits, key=merits.__getitem__)
+        # Started without noise, a kernel can settle on interpolating it with short length scales.
+        noisy = _NoisyStart(self._dim, x.device, order=self._order)
+        if noisy.tune(x, y) > merits[self._order]:
+            self._models[self._order] = noisy
 
     def fit(self, x: Tensor, y: Tensor, final: bool) -> KroneckerGP:
         if final or len(x) > 1.6 * self._n_tuned or x.shape[1] != self._dim:
             self._tune(x, y)
+            self._n_tuned = len(x)
         lengths = self.shared.kernel.lengthscale.detach().flatten()
         return condition(x, y, lengths, self._order, self._robust)
 
