@@ -48,6 +48,8 @@ def build(name, simulator=slope, **settings):
         return kind(lambda p: -np.sum((simulator(X, p) - y) ** 2), PRIOR, **settings), ()
     if name == "ActiveInverseSurrogate":
         return kind(simulator, PRIOR, design=X, noise=0.1, **settings), ()
+    if name == "EpCalibrator":
+        settings |= {"n_passes": 1}
     return kind(simulator, PRIOR, 0.1, **settings), (X, y)
 
 

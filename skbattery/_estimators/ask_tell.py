@@ -199,6 +199,9 @@ def _with_result(session: dict[str, Any], point: Any, output: Any) -> dict[str, 
     outcome = _outcome(output, session["shape"])
     if outcome[-1] == "shape":
         raise ValueError(f"The output for {dict(point)}: {outcome[1]}.")
+    if session["shape"] is None and not pending:
+        session = _reopened(session, row)
+        pending = dict(session["pending"])
     gaps = dict(zip(pending, _gaps(row, list(pending.values())), strict=True))
     nearest = min(gaps.values(), default=np.inf)
     if nearest > _EXACT:
@@ -214,6 +217,17 @@ def _with_result(session: dict[str, Any], point: Any, output: Any) -> dict[str, 
     index = min(gaps, key=gaps.__getitem__)
     run = Run(index, pending.pop(index), *outcome)
     return session | {"pending": pending, "told": [*session["told"], *as_records([run])]}
+
+
+def _reopened(session: dict[str, Any], row: np.ndarray) -> dict[str, Any]:
+    """Where only the search can judge a shape, a batch that it refused may be corrected."""
+    batch = [record for record in session["told"] if record["index"] >= session["first"]]
+    gaps = _gaps(row, [record["params"] for record in batch])
+    if not gaps.min() < _ROUNDED:
+        return session
+    old = batch[gaps.argmin()]
+    told = [record for record in session["told"] if record is not old]
+    return session | {"pending": {old["index"]: old["params"]}, "told": told}
 
 
 def _as_row(point: Any, names: Sequence[str]) -> np.ndarray:

@@ -260,7 +260,8 @@ def _is_new_style(distribution: Any) -> bool:
 
 def _by_name(frozen: Any) -> ScipyMarginal | None:
     generator: Any = getattr(frozen, "dist", None)
-    if generator is None or type(getattr(stats, generator.name, None)) is not type(generator):
+    is_standard = generator and type(getattr(stats, generator.name, None)) is type(generator)
+    if not is_standard:
         return None
     shapes = [name.strip() for name in (generator.shapes or "").split(",") if name]
     positional = dict(zip([*shapes, "loc", "scale"], frozen.args, strict=False))

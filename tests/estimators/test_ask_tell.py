@@ -8,7 +8,7 @@ from scipy import stats
 from sklearn.base import clone
 from sklearn.exceptions import ConvergenceWarning
 
-from skbattery import SoberCalibrator
+from skbattery import ActiveInverseSurrogate, SoberCalibrator
 from skbattery._estimators.loop import Loop
 from skbattery.exceptions import SimulationError
 
@@ -90,6 +90,14 @@ def test_a_bad_result_costs_only_itself(cal, point, output, message):
     assert len(cal.ask()) == 8
     with pytest.raises(ValueError, match="told already, with another output"):
         cal.tell(first, y)
+
+
+def test_a_shape_that_only_the_search_can_judge_may_be_corrected():
+    inverse = ActiveInverseSurrogate(None, PRIOR, X, noise=0.05, max_evals=16, random_state=0)
+    first, *others = batch = inverse.ask()
+    with pytest.raises(ValueError, match="shape"):
+        inverse.tell(batch, [np.ones(3), *map(line, others)])
+    assert len(batch) + finish(inverse.tell(first, line(first))) == len(inverse.training_params_)
 
 
 def test_calls_out_of_turn(cal, tmp_path):

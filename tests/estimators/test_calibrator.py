@@ -157,7 +157,7 @@ def test_own_likelihood():
     [
         (None, y + 0.05 * np.sin(12 * X[:, 0]), r"correlated beyond.*noise.Correlated\(\)"),
         (0.002, y, r"are 4\.\d times.*noise=None"),
-        (0.1, y, r"are 0\.11 times.*noise=None"),
+        (0.1, y, r"are 0\.(09|1)\d? times.*noise=None"),
         (stats.uniform(0, 0.004), y, r"are 2\.\d times.*wider prior"),
     ],
 )

@@ -21,7 +21,7 @@ def line(X, params):
 
 def fit(device="cpu"):
     prior = correlated_normal({"a": 0, "b": 0}, [[1, 0.5], [0.5, 1]])
-    noise = Correlated(stats.loguniform(0.01, 1), white=0.5)
+    noise = Correlated(stats.loguniform(0.01, 1), stats.lognorm(0.2, scale=0.1), white=0.5)
     return SoberCalibrator(line, prior, noise, device=device, random_state=0).fit(X, y)
 
 

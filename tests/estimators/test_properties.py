@@ -90,7 +90,9 @@ def test_a_change_of_units_shifts_the_evidence_by_the_jacobian(noise_in):
     assert log_likelihood(volt, second) == pytest.approx(log_likelihood(1.0, 1.0), abs=1e-6)
 
 
-@pytest.mark.parametrize("noise", [0.02, Correlated(white=0.5)], ids=["known", "correlated"])
+@pytest.mark.parametrize(
+    "noise", [0.02, Correlated(0.02, 1.0, white=0.5)], ids=["known", "correlated"]
+)
 def test_the_order_of_rows_and_parameters_does_not_matter(noise):
     plain, rows = fit(noise=noise), np.random.default_rng(1).permutation(len(y))
     for other in (

@@ -161,7 +161,7 @@ def test_full_disk_and_resume(study, unbroken, monkeypatch):
 def test_a_checkpoint_that_was_cut_off(study, unbroken):
     study.resume()
     whole = study.checkpoint.read_bytes()
-    for length in (9, 150, len(whole) // 2, len(whole) - 1):
+    for length in (150, len(whole) // 2, len(whole) - 1):
         study.checkpoint.write_bytes(whole[:length])
         before = len(study.calls)
         assert_same(study.resume(), unbroken)

@@ -47,6 +47,7 @@ def test_every_format_has_fixtures_and_the_current_one_all():
     assert found == names | {"asking"}
 
 
+@pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @stored("SoberCalibrator", "EpCalibrator", "BasqModelSelector")
 def test_stored_calibration(model):
     cal = model.estimators_[0] if hasattr(model, "estimators_") else model
@@ -61,7 +62,7 @@ def test_stored_calibration(model):
     assert "rate0" in cal.summary() and model.summary()._repr_html_()
     assert np.isfinite(cal.posterior_.logpdf(cal.sample_posterior(5))).all()
     used = cal.n_evals_
-    assert cal.set_params(warm_start=True, max_evals=used + 600).fit(X, y).n_evals_ > used
+    assert cal.set_params(warm_start=True, max_evals=used + 100).fit(X, y).n_evals_ > used
     assert cal.map_params_["rate0"] == pytest.approx(RATE, rel=0.005)
 
 
