@@ -50,10 +50,12 @@ class ResidualEmulator:
         self.z = self._failed = space.tensor(np.empty((0, space.dim)))
         self._outputs: list[np.ndarray] = []
         self._capacity = int(np.clip(80 * space.dim, 400, 1000))
-        self._wide = Level(space.dim, space.device, kernel, self._capacity)
-        self._close = Level(space.dim, space.device, kernel, self._capacity)
+        self._wide = Level(space.dim, space.device, kernel, self._capacity, tolerance=1.0)
+        self._close = Level(space.dim, space.device, kernel, self._capacity, tolerance=0.0)
         # Per run, whether the wide and the close process may still use it.
         self._eligible = torch.ones((0, 2), dtype=torch.bool, device=space.device)
+        # Per run, whether a good fit was expected. The close process must learn of letdowns.
+        self._expected = torch.ones(0, dtype=torch.bool, device=space.device)
         self._gate = 30.0 + 6 * space.dim
         self._is_close_better = self._adapted = False
 
@@ -65,12 +67,19 @@ class ResidualEmulator:
         )
         self.z = torch.cat([self.z, z[succeeded]])
         self._failed = torch.cat([self._failed, z[~succeeded]])
+        expected = self._expected.new_zeros(len(good))
+        if self._is_close_better and good:
+            expected = self._distance(self.coordinates(z[succeeded])) < 2 * self._gate
+        self._expected = torch.cat([self._expected, expected])
         self._outputs += good
         self.n_runs += len(outputs)
         self._eligible = torch.cat([self._eligible, self._eligible.new_ones((len(good), 2))])
 
     def update(self) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
+        if not self._adapted:
+            first = (np.linalg.norm(self._residuals([output])) for output in self._outputs[:64])
+            self._divergent = 10 * float(np.quantile(list(first), 0.3)) or np.inf
         self._adapt_noise()
         self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
@@ -92,27 +101,33 @@ class ResidualEmulator:
     def _fit_close(self, inputs: Tensor, coordinates: Tensor) -> None:
         """Refit the process near the posterior, and use it if it predicts better there."""
         distance = self._distance(coordinates)
-        rank = torch.arange(len(inputs), device=inputs.device)
-        inner = distance < self._gate / 2
         self._is_close_better, self.held_out_mismatch = False, np.inf
-        if int(inner.sum()) < 3 * self.space.dim:
+        if int((distance < self._gate / 2).sum()) < 3 * self.space.dim:
             return
-        self._eligible[:, 1] &= (distance < 3 * self._gate) | (rank < 16 * self.space.dim)
-        judged = inner & self._eligible[:, 0]
-        wide_errors = self._wide.gp.held_out_errors()[judged[self._eligible[:, 0]]]
-        wide_effect = _effect(wide_errors, coordinates[judged])
-        self.held_out_mismatch = float(wide_effect.mean())
+        rank = torch.arange(len(inputs), device=inputs.device)
+        self._eligible[:, 1] &= (
+            (distance < 3 * self._gate) | (rank < 16 * self.space.dim) | self._expected
+        )
+        relevance = (-distance / (4 + self.space.dim)).exp()
+
+        def mismatch(level: Level, used: Tensor) -> float:
+            errors = level.gp.held_out_errors()
+            effect = (errors * (coordinates[used] - errors / 2)).sum(1).abs().clamp(max=3.0)
+            return float(relevance[used] @ effect / relevance[used].sum())
+
+        self.held_out_mismatch = mismatch(self._wide, self._eligible[:, 0])
         if self.held_out_mismatch < 0.02:
             return
         close = self._eligible[:, 1].nonzero()[:, 0]
-        self._eligible[close, 1] = self._close.fit(inputs[close], coordinates[close], self.n_runs)
-        judged = inner & self._eligible[:, 1]
-        close_errors = self._close.gp.held_out_errors()[judged[self._eligible[:, 1]]]
-        mismatch = float(_effect(close_errors, coordinates[judged]).mean())
-        if mismatch > 0.1 and len(close) > self._close.capacity:
+        leeway = _LEEWAY**2 * (distance[close] - 3 * self._gate).clamp(min=0)
+        self._eligible[close, 1] = self._close.fit(
+            inputs[close], coordinates[close], self.n_runs, leeway
+        )
+        close_mismatch = mismatch(self._close, self._eligible[:, 1])
+        if close_mismatch > 0.1 and len(close) > self._close.capacity:
             self._close.capacity = min(len(close), 2 * self._capacity)
-        self._is_close_better = mismatch < self.held_out_mismatch
-        self.held_out_mismatch = min(mismatch, self.held_out_mismatch)
+        self._is_close_better = close_mismatch < self.held_out_mismatch
+        self.held_out_mismatch = min(close_mismatch, self.held_out_mismatch)
 
     def _distance(self, coordinates: Tensor) -> Tensor:
         """Small where the residuals are nearly as small as the best run's, or nearly the same."""
@@ -129,7 +144,10 @@ class ResidualEmulator:
         return (self._close if self._is_close_better else self._wide).gp
 
     def _rows(self, indices: Any) -> np.ndarray:
-        return self._residuals([self._outputs[i] for i in indices])
+        """Residuals of held runs. Those of diverging ones are shrunk, or they would drown all."""
+        rows = self._residuals([self._outputs[i] for i in indices])
+        excess = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True) / self._divergent, 1.0)
+        return rows * ((2 - 1 / excess) / excess)
 
     def _residuals(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
         # Diverged solutions must not overflow when squared.
@@ -152,7 +170,7 @@ class ResidualEmulator:
 
     def _hold(self, indices: Tensor) -> None:
         self.z, self.misfit = self.z[indices], self.misfit[indices]
-        self._eligible = self._eligible[indices]
+        self._eligible, self._expected = self._eligible[indices], self._expected[indices]
         self._outputs = [self._outputs[i] for i in indices.tolist()]
 
     def _decompose(self) -> Tensor:
@@ -187,12 +205,15 @@ class ResidualEmulator:
         return self._wide.gp.mean_at(self.space.inputs(z))
 
     def wide_variance(self, z: Tensor) -> Tensor:
-        return self._wide.gp.variance_at(self.space.inputs(z))[:, None] * self._wide.gp.amplitudes
+        return self._variance(self._wide, z)
+
+    def _variance(self, level: Level, z: Tensor) -> Tensor:
+        return level.gp.variance_at(self.space.inputs(z))[:, None] * level.gp.amplitudes
 
     def _blend(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
         """The coordinates, and the close process's share in them.
 
-        It serves wherever the wide one finds the fit good, or cannot refute that it is.
+        It serves wherever the wide one finds the fit good, or is the less sure and cannot refute it.
         """
         wide = self.wide_coordinates(z)
         if not self._is_close_better:
@@ -202,7 +223,10 @@ class ResidualEmulator:
         gate = torch.full_like(distance, self._gate)
         disputed = (distance > gate) & (self._distance(close) < distance)
         if disputed.any():
-            gate[disputed] += 9 * self.wide_variance(z[disputed]).sum(1)
+            doubt = self.wide_variance(z[disputed]).sum(1)
+            gate[disputed] += 9 * (doubt - self._variance(self._close, z[disputed]).sum(1)).clamp(
+                min=0
+            )
         share = (2 - distance / gate).clamp(0, 1)[:, None]
         return wide.lerp(close, share), share
 
@@ -218,9 +242,7 @@ class ResidualEmulator:
         share = self._blend(z)[1] if self._is_close_better else None
         if share is None:
             return self.wide_variance(z)
-        variance = (
-            self._close.gp.variance_at(self.space.inputs(z))[:, None] * self._close.gp.amplitudes
-        )
+        variance = self._variance(self._close, z)
         if (mixed := share[:, 0] < 1).any():
             variance[mixed] = self.wide_variance(z[mixed]).lerp(variance[mixed], share[mixed])
         return variance
@@ -236,7 +258,12 @@ class ResidualEmulator:
     def log_likelihood_std(self, z: Tensor) -> Tensor:
         """The deviation of half the squared residuals, given the coordinates' errors."""
         variance = self.error_variance(z)
-        return (self.coordinates(z).square() * variance + variance.square() / 2).sum(1).sqrt()
+        spread = (self.coordinates(z).square() * variance + variance.square() / 2).sum(1)
+        return (spread + self.failure_odds(z)).sqrt()
+
+    def failure_odds(self, z: Tensor) -> Tensor:
+        """Also the relative variance of a run's likelihood around the emulated one."""
+        return (-self.feasibility.log_probability(self.space.inputs(z))).clamp(max=4.0).expm1()
 
     def true_log_likelihood(self, outputs: Outputs) -> Tensor:
         """Of real runs, under the present quadrature of the noise."""
@@ -257,10 +284,4 @@ class ResidualEmulator:
 
     def failed_share(self, cloud: Cloud) -> float:
         """How much more mass the posterior would have if no simulation near it failed."""
-        log_success = self.feasibility.log_probability(self.space.inputs(cloud.z))
-        return 1 - 1 / float(cloud.weights @ (-log_success).clamp(max=5.0).exp())
-
-
-def _effect(errors: Tensor, coordinates: Tensor) -> Tensor:
-    """How far errors of the coordinates move the log-likelihood, up to a few nats."""
-    return (errors * (coordinates - errors / 2)).sum(1).abs().clamp(max=3.0)
+        return 1 - 1 / (1 + float(cloud.weights @ self.failure_odds(cloud.z)))

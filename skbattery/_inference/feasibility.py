@@ -20,7 +20,7 @@ class Feasibility:
         if not len(self._failed):
             return torch.zeros_like(inputs[:, 0])
         ratio = _nearest(inputs, self._succeeded) / _nearest(inputs, self._failed)
-        return -torch.log1p(ratio**8)
+        return -torch.log1p(ratio**4)
 
 
 def _nearest(inputs: Tensor, runs: Tensor) -> Tensor:

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import math
 from typing import Any
 
 import torch
@@ -15,29 +14,32 @@ _ORDERS = (2, 4)
 
 
 class Level:
-    """A Gaussian process on a bounded number of runs, retuned as their number grows."""
+    """A Gaussian process on a bounded number of runs, retuned as their number grows.
 
-    def __init__(self, dim: int, device: torch.device, kernel: Any, capacity: int) -> None:
+    Beyond ``capacity`` it drops the runs that it predicts best, counting an error variance of
+    ``tolerance`` as none.
+    """
+
+    def __init__(
+        self, dim: int, device: torch.device, kernel: Any, capacity: int, tolerance: float
+    ) -> None:
         self._make = lambda order: SharedKernelGP(dim, device, kernel, order)
         self._orders = _ORDERS if kernel is None else _ORDERS[:1]
         self.capacity, self._n_tuned = capacity, 2 * capacity // 3
+        self._tolerance = tolerance
         self._tuned_at = self._restarted_at = 0
 
-    def fit(
-        self, inputs: Tensor, targets: Tensor, clock: int, leeway: Tensor | None = None
-    ) -> Tensor:
+    def fit(self, inputs: Tensor, targets: Tensor, clock: int, leeway: Tensor) -> Tensor:
         """Train on runs in the order of merit; return a mask of those worth keeping.
 
         ``clock`` counts the simulations so far. ``leeway`` bounds each run's noise variance.
         """
-        largest = math.inf
-        if leeway is not None:
-            largest = float(leeway.max().clamp(min=1e-300))
-            leeway = leeway / largest
+        largest = max(float(leeway.max()), 1.0)
+        leeway = leeway / largest
         if clock >= min(1.08 * self._tuned_at, self._tuned_at + 96):
             n_tuned = min(len(inputs), self._n_tuned)
             some = torch.linspace(0, len(inputs) - 1, n_tuned, device=inputs.device).long()
-            data = inputs[some], targets[some], None if leeway is None else leeway[some]
+            data = inputs[some], targets[some], leeway[some]
             if clock >= 1.6 * self._restarted_at:
                 # Warm starts get stuck where a large nugget explains what short lengths should.
                 rivals = [self._make(order) for order in self._orders]
@@ -49,9 +51,9 @@ class Level:
             self._tuned_at = clock
         kept = torch.ones_like(inputs[:, 0], dtype=torch.bool)
         if len(inputs) > self.capacity:
-            # Tolerating a unit of error thins dense clusters, and spares the lone far runs.
-            self.gp.condition(inputs, targets, None if leeway is None else leeway + 1 / largest)
+            # Tolerating some error thins dense clusters, and spares the lone far runs.
+            self.gp.condition(inputs, targets, leeway + self._tolerance / largest)
             kept = self.gp.most_informative(self.capacity)
             kept[0] = True
-        self.gp.condition(inputs[kept], targets[kept], None if leeway is None else leeway[kept])
+        self.gp.condition(inputs[kept], targets[kept], leeway[kept])
         return kept

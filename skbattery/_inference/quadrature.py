@@ -66,6 +66,7 @@ class Check:
         gap = measure.index_add(0, nodes, -weights)
         self._gp_variance = max(float(gap @ kernel @ gap), 0.0)
         self._gp_pointwise = float(self._weights @ (kernel.diagonal() * tilt**2)[nodes])
+        self._odds = emulator.failure_odds(self.z)
         self._log_emulated = emulator.log_posterior(self.z) - emulator.space.log_prior(self.z)
 
     def conclude(self, log_likelihood: Tensor) -> Verdict:
@@ -79,7 +80,13 @@ class Check:
         centred = ratio / correction - 1
         bessel = 1 / max(1 - float(share @ share), 1e-3)
         spread = bessel * float((share * centred).square().sum())
-        mismatch = float(share[succeeded] @ log_ratio[succeeded].square() / share[succeeded].sum())
+        # Where runs may fail, a lucky draw of nodes shows too little scatter.
+        spread = max(spread, float(share.square() @ self._odds))
+        mismatch = float(
+            share[succeeded]
+            @ log_ratio[succeeded].clamp(min=-3.0).square()
+            / share[succeeded].sum()
+        )
         # The GP gives the variance's shape; the errors just seen give its scale.
         gp_variance = self._gp_variance * mismatch / max(self._gp_pointwise, mismatch, 1e-300)
         heavy_tailed = (

@@ -49,7 +49,8 @@ def walk(
         factor = torch.linalg.cholesky_ex(hessian + ridge * identity_like(hessian)).L
         variance = emulator.error_variance(points)
         forgiven = origin + (coordinates - origin) / (1 + 4 * variance).sqrt()
-        height = emulator.log_likelihood_of(forgiven) + emulator.log_support(points)
+        height = emulator.log_likelihood_of(forgiven) + space.log_prior(points)
+        height += 0.5 * emulator.feasibility.log_probability(space.inputs(points))
         height -= _PRIOR_RELIEF * space.log_prior(points) + factor.diagonal(0, 1, 2).log().sum(1)
         return [points, coordinates, jacobian, factor, variance.sum(1), height]
 

@@ -39,14 +39,16 @@ class Survey:
     unexplored: Tensor
     look_alikes: Tensor
     sample: Sample | None
+    searched: bool
     questions: tuple[str, ...]
 
     @property
     def unseen_nats(self) -> float:
         """How far the evidence could lie above what the emulator shows."""
         hidden = min(self.sample.frontier.hidden_share, 0.99) if self.sample else 0.0
+        mirrored = 0.0 if self.searched else math.log(2)  # One more mode like the known ones.
         # Walkers find only the near part of what is hidden.
-        return math.hypot(self.leads.log_gain(self.unexplored), 2 * math.log1p(-hidden))
+        return math.hypot(self.leads.log_gain(self.unexplored), 2 * math.log1p(-hidden), mirrored)
 
 
 class Surveyor:
@@ -66,7 +68,7 @@ class Surveyor:
         emulator = self._emulator
         self._leads = leads = find_leads(emulator, self._leads, self.n_leads_followed, self._rng)
         # Several leads may each hold a part of what is negligible.
-        unexplored = leads.unexplored(self._negligible / 5)
+        unexplored = leads.unexplored(self._negligible / 3)
         sample = None
         if must_sample or float(leads.error[:3].min()) <= _TOO_VAGUE:
             self._sample = sample = self._draw(leads)
@@ -76,13 +78,14 @@ class Surveyor:
         ):
             alike = look_alikes(emulator, self._rng)
         questions = []
-        if len(unexplored):
+        if leads.log_gain(unexplored) > self._negligible:
             questions.append(f"{len(unexplored)} possible mode(s) remain unexplored")
         if sample is None or sample.frontier.hidden_share > self._negligible:
             questions.append("the posterior may reach beyond the simulations made")
-        if len(alike) or emulator.n_runs < _RUNS_PER_DIMENSION * emulator.space.dim:
+        searched = not len(alike) and emulator.n_runs >= _RUNS_PER_DIMENSION * emulator.space.dim
+        if not searched:
             questions.append("too little of the prior has been searched")
-        return Survey(leads, unexplored, alike, sample, tuple(questions))
+        return Survey(leads, unexplored, alike, sample, searched, tuple(questions))
 
     def _draw(self, leads: Leads) -> Sample:
         parts = [(0.23, leads.laplace)]
