@@ -348,6 +348,12 @@ default="uncertainty"
         self.posterior_, self.map_params_ = search.describe()
         self._nodes = self.posterior_.sample(_N_PSEUDO_NODES, search.rng)
         self._node_weights = np.full(_N_PSEUDO_NODES, 1 / _N_PSEUDO_NODES)
+        if search.is_arbitrary and self.converged_:
+            self._noise_findings.append(
+                f"The adaptive epsilon fell to {self.epsilon_:.3g} without meeting any noise. The "
+                "best parameters stand, but the intervals and the pseudo-evidence are arbitrary. "
+                "Set epsilon to the discrepancy between two repeated measurements."
+            )
         if (distance := search.discrepancy).n_faults:
             self._discrepancy_faults = (
                 f"The discrepancy failed for {distance.n_faults} simulations, which count as "

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Generator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -20,6 +20,7 @@ from .._statistics.prior import JointPrior
 from .._statistics.symmetry import Group, within_limit
 from .._statistics.tensors import to_numpy
 from .pseudo_likelihood import PseudoLikelihood
+from .relabelling import discover
 from .results import describe
 from .sampling import Cloud
 from .scalar_search import ScalarSearch
@@ -33,6 +34,7 @@ _FINEST = 1e-4
 _CAUTION = 3.0
 # The error is itself an estimate, which stopping at its first dip below tol would flatter.
 _MARGIN = 2 / 3
+_MIN_BUDGET_TO_PROBE = 100
 
 
 @dataclass(frozen=True)
@@ -85,11 +87,17 @@ class PseudoEvidenceSearch(ScalarSearch):
         self.discrepancy = discrepancy
         # The rough log-evidence of each round since epsilon was reached.
         self._estimates: list[float] = []
-        # Probing for a symmetry compares outputs, which a stochastic simulator never repeats.
-        space.symmetry = within_limit(space.dim, list(declared or ()))
+        self._declared = declared
+        # Whether an adaptive epsilon stopped falling without having met any noise.
+        self.is_arbitrary = False
 
     def steps(self, z: Tensor, outputs: Outputs) -> Steps:
         emulator, budget = self.emulator, self.remaining + len(z)
+        # A declaration cannot be verified, since a stochastic simulator repeats no output.
+        groups = list(self._declared or ())
+        if self._declared is not None and not groups and budget >= _MIN_BUDGET_TO_PROBE:
+            groups, z, outputs = yield from self._discover(z, outputs)
+        self.space.symmetry = within_limit(self.space.dim, groups)
         self._record(z, outputs)
         # Stored runs that suffice need no further round to confirm them.
         self._needs_confirming = not self._searched()
@@ -104,6 +112,25 @@ class PseudoEvidenceSearch(ScalarSearch):
             self._needs_confirming = True
             batch = self._next_batch(min(self._whole_batches(size), self.remaining))
             self._record(batch, (yield self.space.symmetry.shuffle(batch, self.rng)))
+
+    def _discover(
+        self, z: Tensor, outputs: Outputs
+    ) -> Generator[Tensor, Outputs, tuple[list[Group], Tensor, Outputs]]:
+        """Look for exchangeable blocks; return them, and the runs given with the probes added."""
+        # Every fit asks the same probes, so that stored runs can answer them.
+        probing = discover(self.space, np.random.default_rng(0))
+        answers: Any = None
+        while True:
+            try:
+                probes = probing.send(answers)
+            except StopIteration as end:
+                return end.value, z, outputs
+            new = probes[~((probes[:, None] - z).abs() < 1e-7).all(2).any(1)]
+            if len(new) > self.remaining:
+                return [], z, outputs
+            if len(new):
+                z, outputs = torch.cat([z, new]), outputs + (yield new)
+            answers = [outputs[i] for i in (probes[:, None] - z).norm(dim=2).argmin(1).tolist()]
 
     def _record(self, z: Tensor, outputs: Outputs) -> None:
         values = [None if output is None else self.discrepancy(output) for output in outputs]
@@ -145,6 +172,8 @@ class PseudoEvidenceSearch(ScalarSearch):
         epsilon = max(emulator.warp.inverse(level), self._reached())
         if hurry or (self._searched() and (is_noise or self._reached() <= self._floor())):
             self._epsilon = epsilon if is_noise else self._reached()
+            is_noisy = is_noise or (hurry and emulator.model.is_noisy)
+            self.is_arbitrary = not is_noisy and abs(float(emulator.values.min())) < epsilon / 2
 
     def _searched(self) -> bool:
         return self.emulator.n_runs >= 32 + 16 * self.space.dim
@@ -272,7 +301,10 @@ class PseudoEvidenceSearch(ScalarSearch):
         """The posterior, and the parameters of least expected discrepancy."""
         space, result = self.space, self.result
         log_posterior = result.likelihood.log_posterior
-        posterior = describe(space, result.cloud, result.mixture, log_posterior, self.rng)[0]
+        ordered = bool(self._declared)
+        posterior = describe(space, result.cloud, result.mixture, log_posterior, self.rng, ordered)[
+            0
+        ]
         # A deterministic simulator's posterior has a flat top, on which a peak would be arbitrary.
         best = space.prior._to_physical(to_numpy(self._lowest_point(result.cloud.z[::16])))
         return posterior, space.prior._as_dict(best[0])

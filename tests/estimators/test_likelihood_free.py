@@ -6,8 +6,9 @@ import torch
 from scipy import stats
 from sklearn.exceptions import ConvergenceWarning
 
+from benchmarks.likelihood_free import calibrate, quantile_error, rejection_sampling
 from skbattery import SoberCalibrator
-from skbattery.exceptions import FailedSimulationWarning, SimulationError
+from skbattery.exceptions import FailedSimulationWarning, NoiseModelWarning, SimulationError
 
 X = np.linspace(-1, 1, 30)[:, None]
 Y = 0.4 * X[:, 0] + np.random.default_rng(0).normal(0, 0.05, len(X))
@@ -42,29 +43,11 @@ def fitted():
 
 
 def test_stochastic_simulator_agrees_with_rejection_sampling():
-    """Capacities of 30 cells, whose scatter is a parameter and sets the discrepancy's noise."""
-
-    def moments_apart(simulated, observed):
-        return np.hypot(simulated.mean(-1) - observed.mean(), simulated.std(-1) - observed.std())
-
-    rng = np.random.default_rng(0)
-    capacities = rng.normal(1, 0.7, len(X))
-    prior = {"mean": stats.norm(0, 2), "scatter": stats.loguniform(0.1, 5)}
-    cal = SoberCalibrator(
-        lambda X, p: rng.normal(p["mean"], p["scatter"], len(X)),
-        prior,
-        discrepancy=moments_apart,
-        epsilon=0.2,
-        random_state=0,
-    ).fit(X, capacities)
-
-    draws = np.column_stack([one.rvs(400_000, random_state=rng) for one in prior.values()])
-    runs = rng.normal(draws[:, :1], draws[:, 1:], (len(draws), len(X)))
-    accepted = draws[moments_apart(runs, capacities) <= 0.2]
+    cal = calibrate(seed=0)
+    accepted, log_share = rejection_sampling(400_000)
     assert cal.converged_
-    assert abs(cal.log_evidence_ - np.log(len(accepted) / len(draws))) < 3 * cal.log_evidence_std_
-    below = (accepted[:, None] <= cal.posterior_.quantile(LEVELS)).mean(0)
-    assert abs(below - LEVELS[:, None]).max() < 0.1
+    assert abs(cal.log_evidence_ - log_share) < 3 * cal.log_evidence_std_
+    assert quantile_error(cal, accepted) < 0.1
 
     mean, std = cal.predict(X, return_std=True)
     spread = np.sqrt(accepted[:, 0].var() + np.mean(accepted[:, 1] ** 2))
@@ -81,6 +64,25 @@ def test_deterministic_simulator_matches_closed_form(fitted):
     assert fitted.predict(np.ones((1, 1))) == pytest.approx(SLOPE, abs=0.03)
 
 
+def test_adaptive_epsilon_warns_where_an_exact_match_hides_the_noise():
+    with pytest.warns(NoiseModelWarning, match="are arbitrary"):
+        cal = calibrator(discrepancy=lambda a, b: abs(a[-1] - b[-1])).fit(X, Y)
+    assert cal.map_params_["slope"] == pytest.approx(Y[-1], abs=1e-3)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_adaptive_epsilon_stops_at_the_noise_of_a_stochastic_simulator():
+    def noisy(X, params):
+        return line(X, params) + rng.normal(0, 0.1, len(X))
+
+    rng = np.random.default_rng(0)
+    cal = calibrator(noisy, discrepancy=lambda a, b: abs(a[-1] - b[-1])).fit(X, Y)
+    # The best parameters are accepted about half of the time.
+    assert 0.3 < 2 * stats.norm.cdf(cal.epsilon_ / 0.1) - 1 < 0.8
+    assert abs(cal.log_evidence_ - np.log(2 * cal.epsilon_ / 4)) < 3 * cal.log_evidence_std_
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
 def test_adaptive_epsilon_gives_an_rmse_the_width_of_normal_noise():
     cal = calibrator().fit(X, Y)
     standard_error = LEAST / np.sqrt(np.mean(X**2) * (len(X) - 1))
@@ -144,6 +146,24 @@ def test_failed_runs_and_failed_discrepancies_are_rejections():
     assert any("ValueError: no peak found" in str(warning.message) for warning in caught)
     assert cal.converged_ and cal.n_failed_ > 0
     assert cal.log_evidence_ == pytest.approx(np.log(half_width(0.1) / 4), abs=0.1)
+
+
+@pytest.mark.parametrize("exchangeable", ["auto", [("a",), ("b",)]])
+def test_both_orders_of_exchangeable_parameters_count(exchangeable):
+    cal = SoberCalibrator(
+        lambda X, params: np.sort(list(params.values())),
+        {"a": stats.uniform(), "b": stats.uniform()},
+        discrepancy=lambda simulated, observed: np.hypot(*(simulated - observed)),
+        epsilon=0.02,
+        exchangeable=exchangeable,
+        warm_start=True,
+        random_state=0,
+    )
+    spent = cal.fit(X[:2], [0.2, 0.7]).n_evals_
+    assert cal.log_evidence_ == pytest.approx(np.log(2 * np.pi * 0.02**2), abs=0.1)
+    a, b = cal.sample_posterior(2000, 0).T
+    assert np.mean(a < b) == pytest.approx(0.5 if exchangeable == "auto" else 1, abs=0.05)
+    assert cal.fit(X[:2], [0.2, 0.7]).n_evals_ == spent
 
 
 def test_epsilon_that_accepts_everything():
