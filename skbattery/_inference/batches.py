@@ -13,7 +13,7 @@ from .._statistics.tensors import resample
 from .acquisition import choose_batch
 from .emulator import ResidualEmulator
 from .gp import SharedKernelGP
-from .leads import hopeful_log_likelihood
+from .leads import hopeful_log_posterior
 from .survey import Sample, Survey, Surveyor
 
 _HOT_TEMPERATURE = 3.0
@@ -57,6 +57,7 @@ class Planner:
         emulator = self._emulator
         mean, doubt = emulator.log_posterior(z), emulator.log_likelihood_std(z).clamp(min=1e-100)
         weights = doubt.clamp(max=float(doubt.quantile(0.9))) if by_doubt else torch.ones_like(mean)
+        weights = weights / (1 + emulator.failure_odds(z)) ** (1 if by_doubt else 2)
         inputs = emulator.space.inputs(z)
         return z[choose_batch(gp, inputs, weights, size, self._rng, self._acquisition, mean, doubt)]
 
@@ -64,7 +65,7 @@ class Planner:
         """Points from the part of the prior that is hardest to rule out."""
         emulator = self._emulator
         z = emulator.space.symmetry.fold(emulator.space.design(max(512, 32 * size), self._rng))
-        hope = hopeful_log_likelihood(emulator, z) + emulator.log_support(z)
+        hope = hopeful_log_posterior(emulator, z) - 1e6 * (emulator.failure_odds(z) > 1)
         return self._recombine(emulator.wide_gp, z[hope.topk(len(z) // 8).indices], size)
 
     def _follow(self, survey: Survey, chosen: Tensor, size: int) -> tuple[Tensor, int]:

@@ -88,9 +88,7 @@ def find_leads(
     noise[:, 0] = 0
     probes = space.symmetry.fold((z[:, None] + noise @ spread.mT).flatten(0, 1))
     ceiling = max(emulator.log_ceiling, float(log_fit[order[0]]) + 1)
-    log_hope = hopeful_log_likelihood(emulator, probes).clamp(max=ceiling) + emulator.log_support(
-        probes
-    )
+    log_hope = hopeful_log_posterior(emulator, probes, ceiling)
     # An unexplored optimum's own volume says little, and a large error rarely falls just right.
     best_volume = float(log_volume[order[0]])
     log_hope = log_hope.view(len(z), -1).amax(1) + log_volume.clamp(best_volume, best_volume + 2)
@@ -105,7 +103,7 @@ def find_leads(
     return Leads(laplace, reach, log_mass[order], log_hope[order], error[order])
 
 
-def hopeful_log_likelihood(emulator: ResidualEmulator, z: Tensor) -> Tensor:
+def _hopeful_log_likelihood(emulator: ResidualEmulator, z: Tensor) -> Tensor:
     """The best log-likelihood that is plausible given the wide emulator's errors."""
     coordinates, variance = emulator.wide_coordinates(z), emulator.wide_variance(z)
     radius = 2 + (variance / (1 + variance)).sum(1, keepdim=True).sqrt()
@@ -134,8 +132,15 @@ def look_alikes(emulator: ResidualEmulator, rng: np.random.Generator) -> Tensor:
 
     space = emulator.space
     z = local_optima(surprise, space, space.design(48, rng), n_steps=12).z
-    misfit = surprise(z)[:, :-1].square().sum(1) - 2 * emulator.feasibility.log_probability(
-        space.inputs(z)
-    )
+    plausible = surprise(z)[:, :-1].square().sum(1) < 10 + len(emulator.best_coordinates)
     unknown = emulator.wide_variance(z).sum(1).sqrt() > 3 * _EXPLORED
-    return z[unknown & (misfit < 10 + len(emulator.best_coordinates))]
+    return z[plausible & unknown & (emulator.failure_odds(z) < 1)]
+
+
+def hopeful_log_posterior(
+    emulator: ResidualEmulator, z: Tensor, ceiling: float = math.inf
+) -> Tensor:
+    """The best that is plausible, with the log-likelihood kept below ``ceiling``."""
+    log_likelihood = _hopeful_log_likelihood(emulator, z).clamp(max=ceiling)
+    # Failed runs leave the emulator as unsure as it was, so they must weigh more than usual.
+    return log_likelihood + emulator.log_support(z) - emulator.failure_odds(z)

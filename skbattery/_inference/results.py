@@ -10,10 +10,10 @@ from scipy.sparse.csgraph import connected_components
 from torch import Tensor
 
 from .._statistics.latent import LatentSpace
-from .._statistics.mixture import Mixture, StoredMixture, shares
+from .._statistics.mixture import Mixture, StoredMixture, fit_mixture, shares
 from .._statistics.posterior import Mode, Posterior
 from .._statistics.symmetry import Symmetry
-from .._statistics.tensors import resample, to_numpy
+from .._statistics.tensors import effective_size, identity_like, resample, to_numpy
 from .recombination import recombine
 from .sampling import Cloud, LogDensity
 
@@ -61,8 +61,45 @@ def describe(
     modes.sort(key=lambda mode: -mode.share)
     best = max(peaks.values(), key=lambda peak: peak[1])[0]
     latent = to_numpy(symmetry.shuffle(z, rng))
-    posterior = Posterior(prior, latent, to_numpy(weights), StoredMixture.of(unfolded), modes)
+    density = _unfolded(_simplest(cloud, mixture), symmetry)
+    posterior = Posterior(prior, latent, to_numpy(weights), StoredMixture.of(density), modes)
     return posterior, prior._as_dict(prior._to_physical(to_numpy(best[None]))[0])
+
+
+def _simplest(cloud: Cloud, mixture: Mixture) -> Mixture:
+    """The fewest components that describe the draws. Spare ones would thin the tails."""
+    z, weights = cloud.z[:: 1 + len(cloud.z) // 8000], cloud.weights[:: 1 + len(cloud.z) // 8000]
+    weights = weights / weights.sum()
+    size, d = effective_size(weights), z.shape[1]
+
+    def schwarz(candidate: Mixture) -> float:
+        n_numbers = len(candidate.weights) * (d + 1) * (d + 2) / 2
+        return size * float(weights @ candidate.log_density(z)) - n_numbers * np.log(size) / 2
+
+    rivals = [
+        fit_mixture(z, weights, k, n_steps=8) for k in (1, 2, 4, 8) if k < len(mixture.weights)
+    ]
+    best = max([*rivals, mixture], key=schwarz)
+    return _exact_normal(cloud, best) if len(best.weights) == 1 else best
+
+
+def _exact_normal(cloud: Cloud, normal: Mixture) -> Mixture:
+    """Where the log density is a parabola, take that, which is free of sampling error."""
+    chosen = cloud.log_target.topk(len(cloud.z) // 2).indices[:: 1 + len(cloud.z) // 8000]
+    factor, d = normal.factors[0], cloud.z.shape[1]
+    x = torch.linalg.solve_triangular(factor, (cloud.z[chosen] - normal.means).T, upper=False).T
+    i, j = torch.triu_indices(d, d, device=x.device)
+    terms = torch.cat([x[:, i] * x[:, j], x, torch.ones_like(x[:, :1])], 1)
+    values = cloud.log_target[chosen] - cloud.log_target.max()
+    coefficients = torch.linalg.solve_ex(terms.T @ terms, terms.T @ values).result
+    upper = torch.zeros_like(factor).index_put((i, j), -coefficients[: len(i)])
+    precision = (upper + upper.T).nan_to_num()
+    agrees = (precision - identity_like(precision)).abs().max() < 0.2 / np.sqrt(d)
+    if not (agrees and (terms @ coefficients - values).std() < 0.02):
+        return normal
+    covariance = torch.linalg.inv(precision)
+    means = normal.means + factor @ covariance @ coefficients[len(i) : -1]
+    return Mixture.from_covariances(normal.weights, means, (factor @ covariance @ factor.T)[None])
 
 
 def _unfolded(mixture: Mixture, symmetry: Symmetry) -> Mixture:
