@@ -185,7 +185,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
             )
         return self._fit(X, y, self.simulator is not None)
 
-    def _task(self, X: Any = None, y: Any = None, simulate: bool = True) -> Task:  # type: ignore[override]
+    def _task(self, X: Any = None, y: Any = None, simulate: bool = True) -> Task:
         if self.method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}; got {self.method!r}.")
         n_initial = max(self.max_evals // 4, 8) if self.n_initial is None else self.n_initial
@@ -402,7 +402,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         answers.warn()
         return scores
 
-    def score(self, X: ArrayLike, y: ArrayLike | None = None) -> float:  # type: ignore[override]
+    def score(self, X: ArrayLike, y: ArrayLike | None = None) -> float:
         """The mean log density of the true parameters, or without them the mean log-evidence.
 
         The evidence is the density of a curve under prior, emulator and noise, with all

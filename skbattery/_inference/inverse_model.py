@@ -14,7 +14,8 @@ from torch import Tensor
 from .._statistics.latent import LatentSpace
 from .._statistics.tensors import identity_like, to_numpy
 from .feasibility import Feasibility
-from .inverse_sampling import Clouds, descend, even_points, laplace_weights, sample
+from .inverse_proposal import even_points
+from .inverse_sampling import Clouds, descend, laplace_weights, sample
 from .inverse_summary import Observed, Summary
 from .inverse_target import Forward, Targets
 from .kronecker import KroneckerGP

@@ -64,8 +64,8 @@ class CurveNoise:
         """Even steps of the log level, and its log prior density at them."""
         if self.level is None:
             return np.zeros(1), np.zeros(1)
-        ends = np.log(self.levels(np.array([-4.5, 4.5])))
-        logs = np.linspace(*ends, 400)
+        low, high = np.log(self.levels(np.array([-4.5, 4.5])))
+        logs = np.linspace(low, high, 400)
         scales = np.exp(logs) * _median(self.level)
         return logs, np.maximum(self.level.logpdf(scales) + np.log(scales), -700.0)
 

@@ -80,7 +80,7 @@ def summarise(
     Those are NaN for curves whose features are not finite.
     """
     features = function(curves)
-    usable = np.isfinite(features).all(axis=1)
+    usable = np.asarray(np.isfinite(features).all(axis=1))
     _require_some(usable)
     varies = noise.relative is not None or not (identity or _is_affine(function, noise, curves))
     limit = _MAX_VARYING if varies else np.inf if identity else MAX_DENSE

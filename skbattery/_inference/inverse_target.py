@@ -20,6 +20,12 @@ _BLOCK_ENTRIES = 100_000
 _MAX_TREND = 5.0
 
 
+def stretch(space: LatentSpace, z: Tensor) -> Tensor:
+    """The derivative of each emulator input by its latent variable."""
+    flat = z.flatten(0, -2)
+    return ((space.inputs(flat + 1e-2) - space.inputs(flat - 1e-2)) / 2e-2).view(z.shape)
+
+
 @dataclass(frozen=True, eq=False)
 class Forward:
     """From latent parameters to the components of a curve."""
@@ -38,9 +44,8 @@ class Forward:
 
     def slope(self, z: Tensor) -> Tensor:
         """Of shape (..., d, r)."""
-        flat, inputs = z.flatten(0, -2), self.space.inputs
-        stretch = (inputs(flat + 1e-2) - inputs(flat - 1e-2)) / 2e-2
-        return (self.gp.slope(inputs(flat)) * stretch[..., None]).view(*z.shape, -1)
+        slopes = self.gp.slope(self.space.inputs(z.flatten(0, -2))).view(*z.shape, -1)
+        return slopes * stretch(self.space, z)[..., None]
 
     def error(self, z: Tensor) -> Tensor:
         """The variances of the GP's independent components, scaled by its errors nearby."""

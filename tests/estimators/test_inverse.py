@@ -135,6 +135,18 @@ def test_each_curve_has_its_own_unknown_noise_level(stated):
     assert_matches_grid(surrogate, curves, special.logsumexp(terms, axis=2) - np.log(300))
 
 
+def test_a_thin_ridge_is_followed_to_the_bounds_of_the_prior():
+    """Only the sum is measured, so the first term is uniform over what the bounds leave."""
+    prior = {"a": stats.uniform(), "b": stats.uniform()}
+    surrogate = train(lambda X, p: (p["a"] + p["b"]) * X[:, 0], prior, noise=1e-3)
+    sums = np.array([0.2, 0.7, 1.1, 1.6])
+    curves, widths = np.outer(sums, TIMES), 1 - np.abs(sums - 1)
+    ends = (surrogate.predict_interval(curves, 0.98)[:, 0].T - np.maximum(sums - 1, 0)) / widths
+    np.testing.assert_allclose(ends.T, [[0.01, 0.99]] * 4, atol=0.02)
+    evidence = np.log(widths / np.linalg.norm(TIMES)) - 4.5 * np.log(2 * np.pi * 1e-6)
+    np.testing.assert_allclose(surrogate.score_samples(curves), evidence, atol=0.15)
+
+
 def test_both_modes_get_their_share():
     surrogate = train(lambda X, p: p["a"] ** 2 * X[:, 0], {"a": stats.norm(0.3, 1)}, noise=0.1)
     draws = surrogate.sample_posterior([TIMES[:, 0]], 2000, random_state=0)
