@@ -9,14 +9,17 @@ from ._corner import CornerDisplay
 from ._correlation import CorrelationDisplay
 from ._evidence import EvidenceDisplay
 from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
+from ._inverse import ClusterDisplay, CoverageDisplay
 from ._predictive import PredictiveDisplay
 from ._violin import ViolinDisplay
 
 __all__ = [
     "BodeDisplay",
+    "ClusterDisplay",
     "ConvergenceDisplay",
     "CornerDisplay",
     "CorrelationDisplay",
+    "CoverageDisplay",
     "DrtDisplay",
     "EvidenceDisplay",
     "NyquistDisplay",
