@@ -11,19 +11,21 @@ from pathlib import Path
 import numpy as np
 from matplotlib.figure import Figure
 from scipy.stats import loguniform, uniform
+from sklearn.exceptions import ConvergenceWarning
 
 import skbattery
 from skbattery.datasets import make_discharge
+from skbattery.exceptions import FailedSimulationWarning, NoiseModelWarning
 from skbattery.io import read_cycling
 from skbattery.models import PybammSimulator
 from skbattery.plots import EvidenceDisplay, PredictiveDisplay
 
 MODELS = ("SPM", "SPMe")
-MIN_ROWS, MAX_ROWS = 10, 500
+MIN_ROWS = 10
 # A current below this share of the peak counts as rest.
 REST = 0.01
 # A misfit in volts beyond which the parameter set is hardly that of the measured cell.
-POOR_FIT = 0.05
+POOR_FIT = 0.1
 CAPACITY = "Nominal cell capacity [A.h]"
 FRACTION = "Negative electrode active material volume fraction"
 
@@ -37,6 +39,8 @@ def parse_arguments(argv):
     add("--capacity", metavar="AH", type=float, help="scale the set's electrodes to this capacity")
     add("--initial-soc", metavar="SOC", type=float, help="0 to 1; default: from the rest voltage")
     add("--output", metavar="FILE", type=Path, default="skbattery-demo.png", help="the figure")
+    add("--rows", metavar="N", type=int, default=50, help="most voltages to fit")
+    add("--min-voltage", metavar="V", type=float, help="lowest to fit; default: cut-off + 0.5 V")
     add("--max-evals", metavar="N", type=int, default=1000, help="most simulations per model")
     add("--jobs", metavar="N", type=int, default=1, help="parallel workers; -1 is all cores")
     return parser.parse_args(argv)
@@ -54,7 +58,7 @@ def check_output(path):
 def load(args):
     if args.data is None:
         print("Data: a simulated DFN discharge at 1C, with 2 mV of noise. Try --data FILE.")
-        return make_discharge(random_state=0)
+        return make_discharge(50, random_state=0)
     data = read_cycling(args.data, discharge=args.discharge)
     print(f"Data: {len(data.time)} rows over {np.ptp(data.time):.0f} s from {args.data}.")
     if not data.current.any():
@@ -66,17 +70,22 @@ def is_resting(data):
     return np.abs(data.current) < REST * np.abs(data.current).max()
 
 
-def rows_to_fit(data):
-    """Leave out the opening rest and each row at a switch, and thin what remains."""
+def rows_to_fit(data, max_rows, min_voltage):
+    """Leave out the opening rest, each row at a switch and the final drop, and thin the others."""
     resting = is_resting(data)
     # Cyclers log the new current there with the old voltage, or with one on its way.
     switched = np.append(False, resting[1:] != resting[:-1])
     rows = np.flatnonzero(~switched & (np.cumsum(~resting) > 0))
-    if len(rows) < MIN_ROWS:
-        raise ValueError(f"Only {len(rows)} rows can be fitted; at least {MIN_ROWS} are needed.")
-    if len(rows) > MAX_ROWS:
-        print(f"Thinned to {MAX_ROWS} voltages. The models still follow the whole current.")
-        rows = rows[np.linspace(0, len(rows) - 1, MAX_ROWS).round().astype(int)]
+    # The drop is so steep that it outweighs the whole curve, and the fits then fail to converge.
+    if (low := data.voltage[rows] < min_voltage).any():
+        print(f"Left out {low.sum()} rows below {min_voltage:g} V (--min-voltage).")
+        rows = rows[~low]
+    if (n_rows := min(len(rows), max_rows)) < MIN_ROWS:
+        raise ValueError(f"That leaves {n_rows} rows to fit; at least {MIN_ROWS} are needed.")
+    # A model's error is smooth, so closer rows add more false certainty than information.
+    if len(rows) > max_rows:
+        print(f"Thinned to {max_rows} voltages (--rows). The models follow the whole current.")
+        rows = rows[np.linspace(0, len(rows) - 1, max_rows).round().astype(int)]
     return rows
 
 
@@ -95,7 +104,7 @@ def initial_state(data, soc):
 
 
 def describe_cell(data, args):
-    """The simulators' settings, and a prior that suits the size of the cell."""
+    """The simulators' settings, a prior that suits the cell's size, and its lower cut-off."""
     cell = {"parameter_values": args.parameters, "protocol": (data.time, data.current)}
     values = PybammSimulator("SPM", **cell).to_parameter_values({})
     capacity = values[CAPACITY] if args.capacity is None else args.capacity
@@ -113,26 +122,32 @@ def describe_cell(data, args):
         # From 85 to 110 % of the set's value. It moves the cell's capacity.
         FRACTION: uniform(0.85 * values[FRACTION], 0.25 * values[FRACTION]),
     }
-    return cell | initial_state(data, args.initial_soc), prior
+    return cell | initial_state(data, args.initial_soc), prior, values["Lower voltage cut-off [V]"]
 
 
 def compare(cell, prior, X, y, args):
     # A model misses a measured curve smoothly. Independent noise would count each row as fresh
     # support, and claim absurd certainty.
     noise = skbattery.noise.Correlated()
-    settings = {"max_evals": args.max_evals, "n_jobs": args.jobs, "random_state": 0}
+    # A tenth of a nat is all the precision that a ranking needs.
+    settings = {"tol": 0.1, "max_evals": args.max_evals, "n_jobs": args.jobs, "random_state": 0}
     candidates = []
     for name in MODELS:
         simulator = PybammSimulator(name, **cell)
         candidates.append((name, skbattery.SoberCalibrator(simulator, prior, noise, **settings)))
     print(f"\nCalibrating {' and '.join(MODELS)} ...", flush=True)
-    return skbattery.BasqModelSelector(candidates).fit(X, y)
+    with warnings.catch_warnings():
+        # The summaries repeat these word for word.
+        for category in (ConvergenceWarning, FailedSimulationWarning, NoiseModelWarning):
+            warnings.simplefilter("ignore", category)
+        return skbattery.BasqModelSelector(candidates).fit(X, y)
 
 
 def report(selector, X, y):
     for name, fit in zip(selector.names_, selector.estimators_, strict=True):
         print(f"\n== {name} ==\n{fit.summary()}")
-    print(f"\n== Ranking ==\n{selector.summary()}")
+    verdict, table, *_repeated_cautions = selector.summary().split("\n\n")
+    print(f"\n== Ranking ==\n{verdict}\n\n{table}")
     misfit = np.sqrt(np.mean((selector.predict(X, average=False) - y) ** 2))
     if misfit > POOR_FIT:
         print(
@@ -156,9 +171,10 @@ def draw(selector, X, y):
 def run(args):
     check_output(args.output)
     data = load(args)
-    rows = rows_to_fit(data)
+    cell, prior, cut_off = describe_cell(data, args)
+    min_voltage = cut_off + 0.5 if args.min_voltage is None else args.min_voltage
+    rows = rows_to_fit(data, args.rows, min_voltage)
     X, y = data.X[rows], data.y[rows]
-    cell, prior = describe_cell(data, args)
     # One trial run, so that a state which the cell cannot reach is refused at once.
     PybammSimulator(MODELS[0], **cell)(X, {name: one.median() for name, one in prior.items()})
     selector = compare(cell, prior, X, y, args)
