@@ -27,7 +27,7 @@ from .._statistics.tensors import to_numpy
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning
 from . import validation
 from .base import SimulatingEstimator, bind
-from .diagnostics import noise_findings
+from .diagnostics import noise_findings, prior_findings
 from .exchangeable import declared_groups
 from .loop import Loop, Task, all_failed, as_runs
 from .prediction import noise_variance, predictive_moments
@@ -218,6 +218,7 @@ default="uncertainty"
             raise ValueError(
                 "Complex data not supported: give y as two columns, real and imaginary part."
             )
+        validation.check_unmasked(X, y)
         as_floats = {"dtype": np.float64, "copy": True}
         X, y = validate_data(
             self,
@@ -378,6 +379,7 @@ default="uncertainty"
                 "if they are not, mend the simulator. See failures_."
             )
             found.append((message, FailedSimulationWarning))
+        found += [(finding, UserWarning) for finding in prior_findings(self.posterior_)]
         return found + [(finding, NoiseModelWarning) for finding in self._noise_findings]
 
     def _warn(self) -> None:

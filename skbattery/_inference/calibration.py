@@ -5,16 +5,18 @@ from __future__ import annotations
 import math
 from collections.abc import Generator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.mixture import Mixture
 from .._statistics.prior import JointPrior
-from .._statistics.symmetry import Group, within_limit
+from .._statistics.symmetry import Group, Symmetry, within_limit
 from . import relabelling
 from .batches import Planner
 from .emulator import ResidualEmulator
@@ -71,46 +73,67 @@ class EvidenceSearch(Search):
     ) -> None:
         super().__init__(space, batch_size, rng)
         self._tol, self._declared, self._start = tol, declared, start
-        self.emulator = ResidualEmulator(space, likelihood, observed, kernel)
+        self._acquisition = acquisition
+        self._new_emulator = partial(ResidualEmulator, space, likelihood, observed, kernel)
         self.ordered = bool(declared)
         self.history: list[dict[str, float]] = []
         # The share of the evidence that the search may overlook, and so adds to its error.
         self._negligible = min(tol, 0.2) / 4
-        self._surveyor = Surveyor(self.emulator, self._negligible, rng)
-        self._planner = Planner(self.emulator, self._surveyor, acquisition, rng)
+        self._batches: list[tuple[Tensor, Outputs]] = []
+        self._start_learning()
+
+    def _start_learning(self) -> None:
+        """Begin with a new emulator, from the runs so far."""
+        self.emulator = self._new_emulator()
+        self._surveyor = Surveyor(self.emulator, self._negligible, self.rng)
+        self._planner = Planner(self.emulator, self._surveyor, self._acquisition, self.rng)
+        for z, outputs in self._batches:
+            self.emulator.add(self.space.symmetry.fold(z), outputs)
+
+    def _keep(self, z: Tensor, outputs: Outputs) -> None:
+        self._batches.append((z, outputs))
+        self.emulator.add(self.space.symmetry.fold(z), outputs)
 
     def steps(self, z: Tensor, outputs: Outputs) -> Steps:
-        emulator = self.emulator
         self._budget = self.remaining + len(z)
         yield from self._find_symmetry()
-        emulator.add(self.space.symmetry.fold(z), outputs)
+        self._keep(z, outputs)
         check_size = min(self._rounded(_CHECK_SIZE), max(self._budget // 4, 2))
         yield from self._begin(check_size)
-        if not len(emulator.z):
+        if not len(self.emulator.z):
             return
         just_checked = False
         while True:
             last = self.remaining < check_size + min(self.batch_size, 8)
-            emulator.update()
+            self.emulator.update()
             survey = self._surveyor.survey(must_sample=last)
             self._note(float(survey.leads.log_mass[0]) + math.log(self.space.symmetry.order))
-            refined = emulator.held_out_mismatch < _MAX_MISMATCH / 2
-            if last or (refined and not survey.questions and not just_checked):
-                verdict = yield from self._check(survey, self.remaining if last else check_size)
-                if not self.result.doubts or self.remaining < _CHECK_SIZE // 2:
-                    return
-                just_checked = True
-                if verdict.mismatch < _MAX_MISMATCH and verdict.std > 0.8 * self._tol:
-                    # Scatter that training does not remove, as from failures, needs more nodes.
-                    check_size = min(
-                        self._rounded(3 * check_size // 2), max(_MAX_CHECK_SIZE, check_size)
-                    )
-            else:
-                size = min(
-                    self._rounded(max(8, emulator.n_runs // 16)), self.remaining - check_size
-                )
-                yield from self._simulate(self._planner.plan(survey, size, refined))
+            refined = self.emulator.held_out_mismatch < _MAX_MISMATCH / 2
+            if not last and (just_checked or survey.questions or not refined):
+                yield from self._refine(survey, refined, self.remaining - check_size)
                 just_checked = False
+                continue
+            verdict = yield from self._check(survey, self.remaining if last else check_size)
+            if not self.result.doubts or self.remaining < _CHECK_SIZE // 2:
+                return
+            just_checked = True
+            if verdict.mismatch < _MAX_MISMATCH and verdict.std > 0.8 * self._tol:
+                # Scatter that training does not remove, as from failures, needs more nodes.
+                grown = self._rounded(3 * check_size // 2)
+                check_size = min(grown, max(_MAX_CHECK_SIZE, check_size))
+
+    def _refine(self, survey: Survey, refined: bool, budget: int) -> Steps:
+        size = min(self._rounded(max(8, self.emulator.n_runs // 16)), budget)
+        if self.ordered or not self.space.symmetry.groups or size < 2:
+            yield from self._simulate(self._planner.plan(survey, size, refined))
+            return
+        # A symmetry that was found elsewhere must prove itself again at the best run.
+        best, expected = self.emulator.best_run
+        batch = torch.cat([self._planner.plan(survey, size - 1, refined), best[None]])
+        repeated = (yield from self._simulate(batch))[-1]
+        if not self.emulator.reproduces(repeated, expected):
+            self.space.symmetry = Symmetry(self.space.dim)
+            self._start_learning()
 
     def _rounded(self, size: int) -> int:
         """Whole batches, which keep all workers busy."""
@@ -125,9 +148,8 @@ class EvidenceSearch(Search):
                     f"The blocks {blocks} are declared exchangeable, but swapping them changes "
                     "the simulator's output. Mend the declaration, or pass exchangeable=None."
                 )
-        elif self._declared is not None and not groups:
-            if self.remaining >= _MIN_BUDGET_TO_PROBE + self.space.dim:
-                groups = yield from relabelling.discover(self.space, self.rng)
+        elif self._declared is not None and self.remaining >= _MIN_BUDGET_TO_PROBE + self.space.dim:
+            groups = yield from relabelling.discover(self.space, self.rng)
         self.space.symmetry = within_limit(self.space.dim, groups)
         if self._declared is not None and self.remaining >= _MIN_BUDGET_TO_PROBE // 2:
             self.space.share_inputs((yield from relabelling.discover_unequal(self.space, self.rng)))
@@ -140,13 +162,13 @@ class EvidenceSearch(Search):
             columns = [self._start.names.index(name) for name in prior.names]
             z = prior._to_latent(self._start.sample(n_started, self.rng)[:, columns])
             yield from self._simulate(space.symmetry.fold(space.tensor(z)))
-        z, outputs = yield from self.explore(size, len(self.emulator.z))
-        self.emulator.add(space.symmetry.fold(z), outputs)
+        self._keep(*(yield from self.explore(size, len(self.emulator.z))))
 
     def _simulate(self, z: Tensor) -> Generator[Tensor, Outputs, Outputs]:
         # Under a random labelling, a symmetry that holds only in places fails the check.
-        outputs = yield self.space.symmetry.shuffle(z, self.rng)
-        self.emulator.add(z, outputs)
+        z = self.space.symmetry.shuffle(z, self.rng)
+        outputs = yield z
+        self._keep(z, outputs)
         return outputs
 
     def _note(self, log_evidence: float) -> None:

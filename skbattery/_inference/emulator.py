@@ -197,7 +197,9 @@ class ResidualEmulator:
         vectors = vectors[:, -n_components:]
         singular = values[-n_components:].clamp(min=1e-200).sqrt()
         recipe = to_numpy((vectors * weight[:, None] / singular).T)
-        self.basis = sum(recipe[:, block] @ self._rows(block) for block in self._blocks())
+        self.basis = np.zeros((n_components, len(self._observed)))
+        for block in self._blocks():
+            self.basis += recipe[:, block] @ self._rows(block)
         self.log_likelihood_of = self.likelihood.project(self.basis, self.space.device)
         return vectors * singular / weight[:, None]
 
@@ -213,7 +215,7 @@ class ResidualEmulator:
     def _blend(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
         """The coordinates, and the close process's share in them.
 
-        It serves wherever the wide one finds the fit good, or is the less sure and cannot refute it.
+        It serves where the wide one finds the fit good, or is too unsure to deny it.
         """
         wide = self.wide_coordinates(z)
         if not self._is_close_better:
@@ -278,6 +280,17 @@ class ResidualEmulator:
     def best_rmse(self) -> float:
         """Of the run that is likeliest under the noise model."""
         return float(np.sqrt(np.mean(self._rows([0]) ** 2)))
+
+    @property
+    def best_run(self) -> tuple[Tensor, np.ndarray]:
+        return self.z[0], self._outputs[0]
+
+    def reproduces(self, output: np.ndarray | None, expected: np.ndarray) -> bool:
+        """Whether two outputs differ by far less than the noise."""
+        if output is None:
+            return False
+        difference = np.diff(self._residuals([output.ravel(), expected]), axis=0)
+        return bool(np.linalg.norm(self.likelihood.whiten(difference)) < _TRUNCATION)
 
     def best_whitened(self) -> np.ndarray:
         return self.likelihood.whiten(self._rows([0]))[0]

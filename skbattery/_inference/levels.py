@@ -20,6 +20,8 @@ class Level:
     ``tolerance`` as none.
     """
 
+    gp: SharedKernelGP
+
     def __init__(
         self, dim: int, device: torch.device, kernel: Any, capacity: int, tolerance: float
     ) -> None:

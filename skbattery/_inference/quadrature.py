@@ -82,11 +82,11 @@ class Check:
         spread = bessel * float((share * centred).square().sum())
         # Where runs may fail, a lucky draw of nodes shows too little scatter.
         spread = max(spread, float(share.square() @ self._odds))
-        mismatch = float(
-            share[succeeded]
-            @ log_ratio[succeeded].clamp(min=-3.0).square()
-            / share[succeeded].sum()
-        )
+        errors, among = log_ratio[succeeded], share[succeeded] / share[succeeded].sum()
+        # A stray node far below the emulator costs only its own share, unless most are like it.
+        mismatch = float(among @ errors.clamp(min=-3.0).square())
+        if mismatch > 4:
+            mismatch = float(among @ errors.square())
         # The GP gives the variance's shape; the errors just seen give its scale.
         gp_variance = self._gp_variance * mismatch / max(self._gp_pointwise, mismatch, 1e-300)
         heavy_tailed = (

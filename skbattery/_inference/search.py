@@ -40,7 +40,8 @@ class Search(ABC):
         self, size: int, n_succeeded: int = 0
     ) -> Generator[Tensor, Outputs, tuple[Tensor, Outputs]]:
         """Simulate ``size`` space-filling points, and more until a few runs have succeeded."""
-        z, outputs = self.space.tensor(np.empty((0, self.space.dim))), []
+        z = self.space.tensor(np.empty((0, self.space.dim)))
+        outputs: Outputs = []
         while self.remaining and (size > 0 or n_succeeded < 3):
             batch = self.space.design(
                 min(size if size > 0 else max(self.batch_size, 8), self.remaining), self.rng
@@ -52,4 +53,4 @@ class Search(ABC):
 
     @abstractmethod
     def steps(self, z: Tensor, outputs: Outputs) -> Steps:
-        """Run the method, starting from the earlier simulations given, of which there may be none."""
+        """Run the method, starting from any earlier simulations given."""
