@@ -24,6 +24,8 @@ _TOL = 0.05
 _N_CHECKS = 32
 # Undampened passes end once one moves the posterior by fewer deviations than this.
 _SETTLED = 0.25
+# An emulated log-likelihood is a guess beyond this deviation; so much mass may be left out for it.
+_GUESSED, _STRAY_SHARE = 30.0, 0.05
 
 
 @dataclass(frozen=True, eq=False)
@@ -176,7 +178,8 @@ class PropagationSearch(Search):
             return
         self.searches[j], result = search, search.result
         doubts = list(result.doubts)
-        if not self.factors.update(j, _moments(result.cloud), result.log_evidence, self.dampening):
+        tilted = _moments(result.cloud, search.emulator.log_likelihood_std(result.cloud.z))
+        if not self.factors.update(j, tilted, result.log_evidence, self.dampening):
             doubts.append("its update was cut short to keep the precision positive")
         if doubts:
             self.doubts.append(f"for {site.name} in pass {len(self.history) + 1}, {doubts[0]}")
@@ -212,5 +215,12 @@ def _values_of(site: int, runs: Sequence[Parts]) -> Outputs:
     return [None if parts is None else parts[site] for parts in runs]
 
 
-def _moments(cloud: Cloud) -> Mixture:
-    return fit_mixture(cloud.z, cloud.weights, 1, n_steps=0)
+def _moments(cloud: Cloud, doubt: Tensor | None = None) -> Mixture:
+    """Mean and covariance, without the few draws whose likelihood the emulator only guesses.
+
+    Far from all runs it can invent a mode too light for the check, yet enough to ruin a variance.
+    """
+    weights = cloud.weights
+    if doubt is not None and float(weights[doubt > _GUESSED].sum()) < _STRAY_SHARE:
+        weights = weights * (doubt <= _GUESSED)
+    return fit_mixture(cloud.z, weights, 1, n_steps=0)

@@ -10,6 +10,8 @@ from sklearn.exceptions import ConvergenceWarning
 from benchmarks import problems
 from skbattery import BasqModelSelector, EpCalibrator, SoberCalibrator
 from skbattery._execution import Checkpoint
+from skbattery._inference.propagation import _moments
+from skbattery._inference.sampling import Cloud
 from skbattery._inference.sites import Sites, update_dampening
 from skbattery._statistics.mixture import Mixture
 from skbattery.exceptions import FailedSimulationWarning, SimulationError
@@ -114,6 +116,13 @@ def test_guard_shortens_a_step_that_a_negative_site_relies_on():
         assert sites.update(j, normal(0, 1 / precision), 0.0, 0.0)
     assert not sites.update(0, normal(0, 1 / 52), 0.0, 0.0)
     assert all(0 < moments(sites.cavity(j))[1] <= 10 for j in range(3))
+
+
+def test_a_light_mode_that_the_emulator_only_guesses_stays_out_of_a_site():
+    z = torch.tensor([-1.0, 1.0] * 99 + [100.0] * 2, dtype=torch.float64)[:, None]
+    cloud = Cloud(z, 0 * z[:, 0], 0 * z[:, 0])
+    assert moments(_moments(cloud, doubt=z[:, 0].abs())) == pytest.approx((0, 1))
+    assert moments(_moments(cloud, doubt=0 * z[:, 0])) == pytest.approx((1, 99.99))
 
 
 def test_undampened_passes_stop_once_settled(plain):
