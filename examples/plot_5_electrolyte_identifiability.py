@@ -104,7 +104,7 @@ figure.colorbar(display.im_, ax=panels, label="Correlation", shrink=0.6)
 # ----------------------------
 # The table gives the posterior's spread as a share of the prior's: near 1, the pulse says nothing.
 # A warm start reuses the simulations, so another noise costs none. At 0.1 µV, the limit is no
-# longer the instrument but the surrogate's own error, which its intervals include.
+# longer the instrument but the surrogate's own error. The intervals include it, and the fit warns.
 original = {"curvature": 1.0, "scaling": 0.7, "magnitude": 7.5e-10, "kappa": 1.0}
 curve = cell(times, original)
 for noise in (1e-3, 1e-4, 1e-7):

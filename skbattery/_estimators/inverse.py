@@ -10,6 +10,7 @@ import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils import Bunch, check_array
 from sklearn.utils.validation import check_is_fitted, validate_data
 
@@ -28,6 +29,7 @@ from .loop import Loop, Task, all_failed, one_thread
 
 _METHODS = ("refined", "kronecker")
 _CHUNK = 128
+_LARGE_ERROR = 2.0
 
 
 class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
@@ -87,6 +89,9 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
     training_params_ : ndarray of shape (n_training, n_params)
     features_ : transformer, callable or None
         The fitted ``features``.
+    emulator_error_ : float
+        The typical length of the emulator's error over a curve, in standard deviations of the
+        noise (for an unknown level, at its prior's median). Below one, noise sets the intervals.
     n_evals_, n_failed_, n_iter_ : int
         Simulations, failed simulations, and rounds with the first.
     failures_ : DataFrame
@@ -266,7 +271,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
             search.model,
             search.setup.refined,
         )
-        self._design = search.setup.design
+        self._design, self.emulator_error_ = search.setup.design, search.emulator_error
         self.features_, self._one_by_one = search.features.source, search.features.one_by_one
         self.training_curves_ = search.curves.reshape(-1, *search.features.shape)
         self.training_params_, self._usable = search.params, search.usable
@@ -293,6 +298,13 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
                 f"Only {MAX_TRAINING:,} of the {n_usable:,} curves, drawn at random, are used."
             )
             yield message, UserWarning
+        if self._refined and summary.noise.stated and self.emulator_error_ > _LARGE_ERROR:
+            message = (
+                f"The emulator's error is {self.emulator_error_:.1f} times the noise, so intervals "
+                "are wider than the data allow, and less exact. See check_coverage, and raise "
+                "max_evals (warm_start=True continues a fit) or narrow the prior."
+            )
+            yield message, ConvergenceWarning
         too_short = len(summary.basis) < len(self._names) + 2
         if not summary.noise.stated and self.n_evals_ and (too_short or not self._refined):
             message = (

@@ -46,7 +46,7 @@ class InverseSearch(Search):
 
     Attributes
     ----------
-    model, features
+    model, features, emulator_error
         The result, once there is one.
     curves, params, usable : ndarray
         The given and simulated training set, and whether each curve has finite features.
@@ -177,18 +177,20 @@ class InverseSearch(Search):
     def _failing_regions(self) -> Tensor:
         """The failures with mostly failures around them. A lone one says nothing of its place."""
         failed = self.space.inputs(self._failed)
-        if len(failed) < 3:
+        if len(failed) < 6:
             return failed[:0]
         runs = torch.cat([failed, self.space.inputs(self._z)])
-        nearest = torch.cdist(failed, runs).topk(6, largest=False).indices
-        return failed[(nearest < len(failed)).sum(1) >= 5]
+        nearest = torch.cdist(failed, runs).topk(8, largest=False).indices
+        return failed[(nearest < len(failed)).sum(1) >= 7]
 
     def _choose(self, size: int) -> Tensor:
         self._learn(final=False)
         z = self.space.design(max(_N_CANDIDATES, 8 * size), self.rng)
         x = self.space.inputs(z)
         failed = self.space.inputs(self._failed)
-        weights = Feasibility(self._gp.inputs, failed).log_probability(x).softmax(0)
+        chances = Feasibility(self._gp.inputs, failed).log_probability(x).exp()
+        weights = chances * (chances >= 0.5 * chances.max())
+        weights = weights / weights.sum()
         if self.setup.refined:
             # What more runs can remove from the refined posterior is the emulator's error.
             trainer, gp = self._forward, self._gp
@@ -201,18 +203,25 @@ class InverseSearch(Search):
         self.status = {"uncertainty": f"{float(weights @ uncertainty):.2g}"}
         trainer.shared.condition(gp.inputs, gp.coefficients)
         covariance = trainer.shared.covariance_among(x)
-        return z[select_batch(covariance, weights, size, self.rng, uncertainty)[0]]
+        # The objective does not heed small weights, so it must know the chances itself.
+        return z[select_batch(covariance, weights, size, self.rng, chances * uncertainty)[0]]
 
     def _finish(self) -> None:
         self._learn(final=True)
         components = self.space.tensor(self._components)
         gap = float(torch.cdist(components, components).topk(2, largest=False).values.max())
+        library, gp = self.space.design(640, self.rng), self._gp
+        variances = Forward(self.space, gp, None, torch.inf).error(library)
+        sizes = gp.mixing.square().sum(1)
+        # Scatter that all components share is noise too, as of a stochastic simulator.
+        floor = (gp.noises * sizes).min() if len(sizes) > self.space.dim else 0.0
+        self.emulator_error = float(((variances @ sizes).median() / (1 + floor)).sqrt())
         self.model = InverseModel(
             self._summary,
             self._gp.stored(),
             self._inverse_gp.stored(),
             self._scales,
-            to_numpy(self.space.design(640, self.rng)),
+            to_numpy(library),
             self._components,
             gap,
             to_numpy(self._failing_regions()),

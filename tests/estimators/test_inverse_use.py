@@ -11,6 +11,7 @@ import torch
 from scipy import stats
 from sklearn.base import clone
 from sklearn.decomposition import PCA
+from sklearn.exceptions import ConvergenceWarning
 from sklearn.model_selection import cross_val_score
 from sklearn.pipeline import make_pipeline
 from sklearn.preprocessing import FunctionTransformer, StandardScaler
@@ -197,6 +198,16 @@ def test_features_that_are_not_always_finite():
     np.testing.assert_allclose(surrogate.predict([curve])[0], [1.5, 3], rtol=0.02)
     with pytest.raises(ValueError, match="rows 1 .* not finite"):
         surrogate.predict([curve, curve / 2])
+
+
+def test_warns_if_the_emulator_is_worse_than_the_noise():
+    with pytest.warns(ConvergenceWarning, match="times the noise"):
+        surrogate = make(noise=1e-6).fit()
+    curves, params = examples(200)
+    inverter = surrogate._inverter()
+    emulated = inverter.forward.mean(inverter.space.tensor(surrogate.prior_._to_latent(params)))
+    errors = emulated.numpy() - surrogate._model.summary.components(curves)
+    assert 1 / 3 < surrogate.emulator_error_ / np.median(np.linalg.norm(errors, axis=1)) < 3
 
 
 def test_warns_if_the_noise_cannot_be_learnt():

@@ -4,7 +4,7 @@ from scipy import stats
 from sklearn.utils import Bunch
 
 from skbattery import ActiveInverseSurrogate
-from skbattery.plots._inverse import ClusterDisplay, CoverageDisplay
+from skbattery.plots import ClusterDisplay, CoverageDisplay
 
 TIMES = np.linspace(0, 5, 8)[:, None]
 PRIOR = {
