@@ -57,7 +57,11 @@ class Planner:
         emulator = self._emulator
         mean, doubt = emulator.log_posterior(z), emulator.log_likelihood_std(z).clamp(min=1e-100)
         weights = doubt.clamp(max=float(doubt.quantile(0.9))) if by_doubt else torch.ones_like(mean)
-        weights = weights / (1 + emulator.failure_odds(z)) ** (1 if by_doubt else 2)
+        # The acquisition would seek out failing regions, however small their weight.
+        odds = emulator.failure_odds(z)
+        weights = (
+            weights * (odds <= max(float(odds.median()), 10.0 if by_doubt else 1.0)) / (1 + odds)
+        )
         inputs = emulator.space.inputs(z)
         return z[choose_batch(gp, inputs, weights, size, self._rng, self._acquisition, mean, doubt)]
 

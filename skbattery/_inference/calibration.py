@@ -14,13 +14,13 @@ from torch import Tensor
 
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import ResidualLikelihood
-from .._statistics.mixture import Mixture
+from .._statistics.mixture import Mixture, fit_mixture
 from .._statistics.prior import JointPrior
 from .._statistics.symmetry import Group, Symmetry, within_limit
 from . import relabelling
 from .batches import Planner
 from .emulator import ResidualEmulator
-from .quadrature import Check, Verdict
+from .quadrature import Check, Verdict, without_guesswork
 from .sampling import Cloud
 from .search import Outputs, Search, Steps
 from .survey import Survey, Surveyor
@@ -185,11 +185,14 @@ class EvidenceSearch(Search):
         cloud, mixture = self._surveyor.sampler.integrate(
             survey.sample.mixture, guard, self._tol / 4
         )
+        cloud, guessed = without_guesswork(emulator, cloud)
+        if guessed > 1e-4:
+            mixture = fit_mixture(cloud.z, cloud.weights, len(mixture.weights), mixture)
         check = Check(emulator, cloud, min(size, self.remaining), self.rng)
         outputs = (yield from self._simulate(check.z)) if len(check.z) else []
         verdict = check.conclude(emulator.true_log_likelihood(outputs))
         doubts = (*survey.questions, *self._faults(verdict, len(outputs)))
-        std = math.hypot(verdict.std, survey.unseen_nats, self._negligible)
+        std = math.hypot(verdict.std, survey.unseen_nats, self._negligible, guessed)
         if verdict.heavy_tailed or verdict.mismatch > _MAX_MISMATCH:
             std = math.hypot(std, verdict.mismatch / 2)
         if not doubts and std > self._tol:

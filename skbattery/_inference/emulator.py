@@ -78,17 +78,13 @@ class ResidualEmulator:
     def update(self) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
         if not self._adapted:
-            first = (np.linalg.norm(self._residuals([output])) for output in self._outputs[:64])
-            self._divergent = 10 * float(np.quantile(list(first), 0.3)) or np.inf
+            self._find_ordinary_range()
         self._adapt_noise()
         self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
         self._hold(self._misfits().argsort(stable=True)[: 4 * self._capacity])
         coordinates, inputs = self._decompose(), self.space.inputs(self.z)
         self.best_coordinates = coordinates[0]
-        n = len(self._observed)
-        room = (float(self.misfit[0]) - n - 2 * np.sqrt(2 * n)) / 2
-        self.log_ceiling = float(self.log_likelihood_of(coordinates[:1])) + 2 + max(room, 0.0)
         self._eligible[0] = True
         wide = self._eligible[:, 0].nonzero()[:, 0]
         leeway = _LEEWAY**2 * (coordinates[wide] - self.best_coordinates).square().sum(1)
@@ -143,11 +139,25 @@ class ResidualEmulator:
         """The process that serves the posterior."""
         return (self._close if self._is_close_better else self._wide).gp
 
+    def _find_ordinary_range(self) -> None:
+        """From the first runs: the best residuals, and how far from them others ordinarily lie."""
+        first = self._outputs[:64]
+        self._anchor = min((self._residuals([o])[0] for o in first), key=lambda r: float(r @ r))
+        distances = [np.linalg.norm(self._residuals([o])[0] - self._anchor) for o in first]
+        typical = max(float(np.quantile(distances, 0.3)), float(np.linalg.norm(self._anchor)))
+        self._ordinary = 10 * typical or np.inf
+
     def _rows(self, indices: Any) -> np.ndarray:
-        """Residuals of held runs. Those of diverging ones are shrunk, or they would drown all."""
+        """Residuals of held runs. Diverging ones are drawn in, or they would drown all others.
+
+        They move towards a real run. Towards zero, they would teach that noise can be fitted.
+        """
         rows = self._residuals([self._outputs[i] for i in indices])
-        excess = np.maximum(np.linalg.norm(rows, axis=1, keepdims=True) / self._divergent, 1.0)
-        return rows * ((2 - 1 / excess) / excess)
+        excess = np.linalg.norm(rows - self._anchor, axis=1) / self._ordinary
+        far = excess > 1
+        factor = (2 - 1 / excess[far, None]) / excess[far, None]
+        rows[far] = self._anchor + factor * (rows[far] - self._anchor)
+        return rows
 
     def _residuals(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
         # Diverged solutions must not overflow when squared.
@@ -284,6 +294,12 @@ class ResidualEmulator:
     @property
     def best_run(self) -> tuple[Tensor, np.ndarray]:
         return self.z[0], self._outputs[0]
+
+    @property
+    def room(self) -> float:
+        """The nats that a model would gain by fitting the data down to the noise."""
+        n = len(self._observed)
+        return max((float(self.misfit[0]) - n - 2 * np.sqrt(2 * n)) / 2, 0.0)
 
     def reproduces(self, output: np.ndarray | None, expected: np.ndarray) -> bool:
         """Whether two outputs differ by far less than the noise."""

@@ -16,6 +16,8 @@ from .least_squares import local_optima
 
 _MAX_LEADS = 48
 _N_PROBES = 16
+# The most nats by which an unexplored lead is hoped to beat the best run.
+_MAX_ROOM = 50.0
 # Emulator error, in noise deviations, below which a lead counts as explored.
 _EXPLORED = 1.0
 # Far from its runs, the emulator's errors are about twice what it predicts.
@@ -87,13 +89,16 @@ def find_leads(
     noise = space.tensor(rng.standard_normal((len(z), _N_PROBES, space.dim)))
     noise[:, 0] = 0
     probes = space.symmetry.fold((z[:, None] + noise @ spread.mT).flatten(0, 1))
-    ceiling = max(emulator.log_ceiling, float(log_fit[order[0]]) + 1)
+    # By the rule of succession, each lead that came to nothing makes the next less promising.
+    promise = 4 / (4 + n_followed)
+    best_run = float(emulator.log_likelihood_of(emulator.best_coordinates[None]))
+    room = promise**2 * min(emulator.room, _MAX_ROOM)
+    ceiling = max(best_run + 2 + room, float(log_fit[order[0]]) + 1)
     log_hope = hopeful_log_posterior(emulator, probes, ceiling)
     # An unexplored optimum's own volume says little, and a large error rarely falls just right.
     best_volume = float(log_volume[order[0]])
     log_hope = log_hope.view(len(z), -1).amax(1) + log_volume.clamp(best_volume, best_volume + 2)
-    # By the rule of succession, each lead that came to nothing makes the next less promising.
-    log_hope = (log_hope - 0.5 * error.log1p() - math.log1p(n_followed / 4)).maximum(log_mass)
+    log_hope = (log_hope - 0.5 * error.log1p() + math.log(promise)).maximum(log_mass)
 
     covariances = (axes / (values + 1)[:, None]) @ axes.mT
     covariances = covariances + 1e-15 * identity_like(axes) * covariances.amax((1, 2), True)

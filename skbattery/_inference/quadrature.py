@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -15,6 +15,8 @@ from .recombination import select_batch
 from .sampling import Cloud
 
 _N_CANDIDATES = 1024
+# Emulator error, in noise deviations, at which its likelihood means nothing.
+_GUESSWORK = 3.0
 
 
 @dataclass(frozen=True)
@@ -29,6 +31,20 @@ class Verdict:
     std: float
     mismatch: float
     heavy_tailed: bool
+
+
+def without_guesswork(emulator: ResidualEmulator, cloud: Cloud) -> tuple[Cloud, float]:
+    """Drop the draws where the emulator only guesses; also return their share.
+
+    An invented peak that is too light for the check to visit would still ruin the moments.
+    """
+    weights = cloud.weights
+    guessed = weights > 1e-12
+    guessed[guessed.clone()] = emulator.error_variance(cloud.z[guessed]).sum(1) > _GUESSWORK**2
+    share = float(weights[guessed].sum())
+    if share > 0.5:
+        return cloud, share
+    return replace(cloud, log_weights=cloud.log_weights.masked_fill(guessed, -1e300)), share
 
 
 class Check:

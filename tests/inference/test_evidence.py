@@ -2,12 +2,14 @@
 
 import numpy as np
 import pytest
+from scipy.signal import lfilter
 from scipy.special import logsumexp
 from scipy.stats import cauchy, loguniform, norm, uniform
 from sklearn.exceptions import ConvergenceWarning
 
 from benchmarks import problems
 from skbattery import SoberCalibrator
+from skbattery.noise import Correlated
 
 pytestmark = [
     pytest.mark.filterwarnings("ignore::skbattery.exceptions.NoiseModelWarning"),
@@ -160,3 +162,18 @@ def test_awkward_posterior(shape):
     assert calibrator.converged_
     truth = on_a_grid(simulator, prior, y, noise, ranges)
     assert calibrator.log_evidence_ == pytest.approx(truth, abs=0.15)
+
+
+def test_far_runs_do_not_teach_that_noise_can_be_fitted():
+    # With many correlated rows, the noise is most of a good run's whitened residual.
+    problem = problems.load("relaxation")
+    times = np.linspace(problem.X.min(), problem.X.max(), 5000)[:, None]
+    true = {"dU": 0.06, "slope": 0.02, "tau": 2e5}
+    rng = np.random.default_rng(0)
+    errors = lfilter([0.2], [1, -0.98], rng.standard_normal(5000)) + rng.normal(0, 0.3, 5000)
+    noise = Correlated(5e-4, 50 * float(times[1, 0] - times[0, 0]), white=0.09)
+    calibrator = SoberCalibrator(problem.simulator, problem.prior, noise, random_state=0)
+    calibrator.fit(times, problem.simulator(times, true) + 5e-4 * errors)
+    assert calibrator.converged_
+    low, high = calibrator.posterior_.interval(0.999).T
+    assert ((low < list(true.values())) & (list(true.values()) < high)).all()
