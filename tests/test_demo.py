@@ -1,0 +1,122 @@
+import importlib.util
+import os
+import re
+import subprocess
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from matplotlib.image import imread
+
+from skbattery.io import CyclingData
+from skbattery.models import PybammSimulator
+
+SCRIPT = Path(__file__).parents[1] / "examples" / "demo.py"
+HEADER = "Time [s],Current [A],Voltage [V]\n"
+
+
+@pytest.fixture(scope="module")
+def demo():
+    spec = importlib.util.spec_from_file_location("demo", SCRIPT)
+    module = importlib.util.module_from_spec(spec)
+    spec.loader.exec_module(module)
+    return module
+
+
+def table(first_current=0.0, current=5.0, voltage=3.9, n_rows=30):
+    rows = [f"{t},{current},{voltage - 0.1 - t / 1000}\n" for t in range(1, n_rows)]
+    return HEADER + f"0,{first_current},{voltage}\n" + "".join(rows)
+
+
+def test_ranks_a_users_file_from_another_folder(tmp_path):
+    # A 50 mAh cell, which rests at 3.9 V and is then pulsed at 2C.
+    time = np.concatenate([[0, 10], np.linspace(10.01, 130, 61), np.linspace(130.01, 250, 61)])
+    current = np.repeat([0, 10.0, 0], [2, 61, 61])
+    cell = PybammSimulator("SPMe", "Chen2020", protocol=(time, current), initial_voltage=3.9)
+    voltage = cell(time[:, None], {"Contact resistance [Ohm]": 0.005})
+    voltage[2:] += np.random.default_rng(0).normal(0, 1e-3, 122)
+    rows = zip(time, -10 * current, 1000 * voltage, strict=True)
+    lines = ["Zeit (s);Strom (mA);Spannung (mV)", *(f"{t:.2f};{i:.1f};{u:.1f}" for t, i, u in rows)]
+    (tmp_path / "zelle.csv").write_text("\n".join(lines).replace(".", ","))
+
+    result = subprocess.run(
+        [sys.executable, SCRIPT, "--data", "zelle.csv", "--capacity", "0.05"],
+        cwd=tmp_path,
+        env=os.environ | {"PYTHONIOENCODING": "utf-8"},
+        capture_output=True,
+        encoding="utf-8",
+    )
+
+    assert result.returncode == 0, result.stderr
+    assert "rest voltage of 3.900 V" in result.stdout
+    assert "Thinned to 50" in result.stdout
+    assert "SPMe is very strongly favoured over SPM" in result.stdout
+    # A hundredth of the area has a hundred times the resistance.
+    _, spme = re.findall(r"^Contact resistance \[Ohm\] +(\S+)", result.stdout, re.MULTILINE)
+    assert float(spme) == pytest.approx(0.5, rel=0.1)
+    assert [line[:8] for line in result.stderr.splitlines()] == ["Warning:"]
+    assert "negative" in result.stderr
+    assert imread(tmp_path / "skbattery-demo.png").std() > 0
+
+
+def test_default_curve_says_when_the_budget_is_too_small(demo, tmp_path, capsys):
+    demo.main(["--max-evals", "40", "--output", str(tmp_path / "figure.svg")])
+    printed = capsys.readouterr()
+    assert "simulated DFN discharge" in printed.out
+    assert "Undecided" in printed.out and "Raise max_evals" in printed.out
+    assert not printed.err
+    assert (tmp_path / "figure.svg").read_text().startswith("<?xml")
+
+
+def test_rows_skip_the_opening_rest_the_switches_and_the_final_drop(demo):
+    current = np.repeat([0, 1.0, 0], [3, 10, 7])
+    voltage = np.where(np.arange(20) == 12, 2.6, 3.5)
+    data = CyclingData(np.arange(20.0), current, voltage)
+    assert demo.rows_to_fit(data, 50, 3.0).tolist() == [*range(4, 12), *range(14, 20)]
+    thinned = demo.rows_to_fit(data, 10, 3.0)
+    assert (len(set(thinned)), thinned[0], thinned[-1]) == (10, 4, 19)
+
+
+@pytest.mark.parametrize(
+    ("current", "soc", "expected"),
+    [
+        ([0, 1e-4, 2], None, {"initial_voltage": 3.8}),
+        ([0, 0, 2], 0.0, {"initial_soc": 0.0}),
+        ([2, 2, 0], None, {"initial_soc": 1.0}),
+    ],
+)
+def test_initial_state(demo, current, soc, expected):
+    data = CyclingData(np.arange(3.0), np.array(current), np.array([3.7, 3.8, 3.6]))
+    assert demo.initial_state(data, soc) == expected
+
+
+@pytest.mark.parametrize(
+    ("content", "options", "cause"),
+    [
+        (None, [], "cell.csv"),
+        ("", [], "empty"),
+        ("Time [s],Current [A]\n0,1\n1,1\n", [], "voltage"),
+        (table(n_rows=6), [], "at least 10"),
+        (table(current=0), [], "zero throughout"),
+        (table(voltage=12.0), [], "cannot rest at 12 V"),
+        (table(-5, -5), ["--discharge", "positive"], "--initial-soc"),
+        (table(), ["--initial-soc", "80"], "between 0 and 1"),
+        (table(), ["--parameters", "Chen2002"], "Chen2020"),
+        (table(), ["--capacity", "0"], "--capacity"),
+        (table(), ["--max-evals", "0"], "max_evals"),
+        (table(), ["--jobs", "0"], "n_jobs"),
+        (table(), ["--output", "absent/figure.png"], "existing folder"),
+        (table(), ["--output", "figure.txt"], ".png"),
+    ],
+    ids=lambda value: value if isinstance(value, str) and "\n" not in value else "",
+)
+def test_bad_input_ends_in_one_line(demo, tmp_path, monkeypatch, content, options, cause):
+    monkeypatch.chdir(tmp_path)
+    if content is not None:
+        Path("cell.csv").write_text(content)
+    with pytest.raises(SystemExit) as stop:
+        demo.main(["--data", "cell.csv", *options])
+    message = stop.value.code
+    assert message.startswith("Error: ") and "\n" not in message
+    assert cause in message
