@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 from matplotlib.figure import Figure
+from scipy.integrate import trapezoid
 from scipy.stats import loguniform, uniform
 from sklearn.exceptions import ConvergenceWarning
 
@@ -22,10 +23,11 @@ from skbattery.plots import EvidenceDisplay, PredictiveDisplay
 
 MODELS = ("SPM", "SPMe")
 MIN_ROWS = 10
+N_STRETCHES = 500
 # A current below this share of the peak counts as rest.
 REST = 0.01
-# A misfit in volts beyond which the parameter set is hardly that of the measured cell.
-POOR_FIT = 0.1
+# Misfits in volts: one that shows in the figure, and one that suggests another cell's parameters.
+VISIBLE_MISS, POOR_FIT = 0.02, 0.1
 CAPACITY = "Nominal cell capacity [A.h]"
 FRACTION = "Negative electrode active material volume fraction"
 
@@ -84,9 +86,27 @@ def rows_to_fit(data, max_rows, min_voltage):
         raise ValueError(f"That leaves {n_rows} rows to fit; at least {MIN_ROWS} are needed.")
     # A model's error is smooth, so closer rows add more false certainty than information.
     if len(rows) > max_rows:
-        print(f"Thinned to {max_rows} voltages (--rows). The models follow the whole current.")
+        print(f"Thinned to {max_rows} voltages (--rows).")
         rows = rows[np.linspace(0, len(rows) - 1, max_rows).round().astype(int)]
     return rows
+
+
+def protocol(data):
+    """Time and current, with the steady stretches of a long file averaged: the solver is faster."""
+    time, current = data.time, data.current
+    if len(time) <= 2 * N_STRETCHES:
+        return time, current
+    steady, parts = REST * np.abs(current).max(), []
+    for rows in np.array_split(np.arange(len(time)), N_STRETCHES):
+        t, i = time[rows], current[rows]
+        if np.ptp(i) < steady:
+            # Both ends stay, and so does the charge between them.
+            t, i = t[[0, -1]], np.full(2, trapezoid(i, t) / np.ptp(t))
+        parts.append([t, i])
+    time, current = np.hstack(parts)
+    if len(time) < len(data.time):
+        print(f"Thinned the current to {len(time)} rows, keeping its steps and its charge.")
+    return time, current
 
 
 def initial_state(data, soc):
@@ -105,7 +125,7 @@ def initial_state(data, soc):
 
 def describe_cell(data, args):
     """The simulators' settings, a prior that suits the cell's size, and its lower cut-off."""
-    cell = {"parameter_values": args.parameters, "protocol": (data.time, data.current)}
+    cell = {"parameter_values": args.parameters, "protocol": protocol(data)}
     values = PybammSimulator("SPM", **cell).to_parameter_values({})
     capacity = values[CAPACITY] if args.capacity is None else args.capacity
     if not 0 < capacity < np.inf:
@@ -153,6 +173,11 @@ def report(selector, X, y):
         print(
             f"Caution: even {selector.best_name_} misses the data by {1000 * misfit:.0f} mV, so "
             "the ranking means little. Check --parameters, --capacity and --initial-soc."
+        )
+    elif misfit > VISIBLE_MISS:
+        print(
+            f"{selector.best_name_} misses the data by {1000 * misfit:.0f} mV. Correlated noise "
+            "judges mostly a curve's shape, so it allows an offset that least squares would not."
         )
 
 

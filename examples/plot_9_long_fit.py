@@ -27,11 +27,16 @@ from skbattery.plots import ConvergenceDisplay
 budget = os.environ.get("SKBATTERY_BUDGET") or "default"
 model, n_workers = {"small": ("SPM", 1), "default": ("DFN", 2), "paper": ("DFN", 2)}[budget]
 
-truth = {"Positive particle diffusivity [m2.s-1]": 6e-15, "Contact resistance [Ohm]": 0.008}
-prior = dict(zip(truth, [loguniform(1e-15, 1e-13), loguniform(1e-3, 0.03)], strict=True))
+prior = {
+    "Negative particle diffusivity [m2.s-1]": loguniform(3e-15, 3e-13),
+    "Positive particle diffusivity [m2.s-1]": loguniform(1e-15, 1e-13),
+    "Contact resistance [Ohm]": loguniform(1e-3, 0.03),
+}
+truth = dict(zip(prior, [1e-14, 6e-15, 0.008], strict=True))
 
 
 def study(folder):
+    # This draw of the noise puts even the least-squares fit three deviations from the truth.
     data = make_discharge(model=model, params=truth, random_state=0)
     print(f"Using a synthetic {model} discharge with {truth}.")
     checkpoint = Path(folder, "discharge.ckpt")
@@ -39,7 +44,7 @@ def study(folder):
 
     # The first sitting ends too early, and warns of it. Here its budget runs out, but after Ctrl-C
     # or a power cut the file would serve just as well.
-    first = skbattery.SoberCalibrator(data.simulator, prior, max_evals=32, **settings)
+    first = skbattery.SoberCalibrator(data.simulator, prior, max_evals=24, **settings)
     first.fit(data.X, data.y)
     print(f"{first.n_evals_} simulations are in the checkpoint. Converged: {first.converged_}.")
 
@@ -63,5 +68,5 @@ if __name__ == "__main__":
     ):
         calibrator = study(folder)
     print(calibrator.summary())
-    ConvergenceDisplay.from_estimator(calibrator)
+    ConvergenceDisplay.from_estimator(calibrator, labels={"rmse": "Best RMSE [V]"})
     plt.show()

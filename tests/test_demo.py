@@ -8,6 +8,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 from matplotlib.image import imread
+from scipy.integrate import trapezoid
 
 from skbattery.io import CyclingData
 from skbattery.models import PybammSimulator
@@ -76,6 +77,16 @@ def test_rows_skip_the_opening_rest_the_switches_and_the_final_drop(demo):
     assert demo.rows_to_fit(data, 50, 3.0).tolist() == [*range(4, 12), *range(14, 20)]
     thinned = demo.rows_to_fit(data, 10, 3.0)
     assert (len(set(thinned)), thinned[0], thinned[-1]) == (10, 4, 19)
+
+
+def test_a_long_current_keeps_its_charge_and_a_pulse_of_one_row(demo):
+    time = np.arange(100_000.0)
+    current = np.where(time < 60_007, 2.0, 0.0) + np.random.default_rng(0).normal(0, 1e-3, 100_000)
+    current[80_123] = 5.0
+    thinned = demo.protocol(CyclingData(time, current, np.full(100_000, 3.7)))
+    assert len(thinned[0]) < 2000
+    np.testing.assert_allclose(np.interp(time, *thinned), current, atol=6e-3)
+    assert trapezoid(*thinned[::-1]) == pytest.approx(trapezoid(current, time), rel=1e-6)
 
 
 @pytest.mark.parametrize(
