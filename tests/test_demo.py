@@ -61,6 +61,7 @@ def test_ranks_a_users_file_from_another_folder(tmp_path):
     assert imread(tmp_path / "skbattery-demo.png").std() > 0
 
 
+@pytest.mark.filterwarnings("ignore::DeprecationWarning")  # As Python does outside pytest.
 def test_default_curve_says_when_the_budget_is_too_small(demo, tmp_path, capsys):
     demo.main(["--max-evals", "40", "--output", str(tmp_path / "figure.svg")])
     printed = capsys.readouterr()
