@@ -27,7 +27,7 @@ from .._statistics.tensors import to_numpy
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning
 from . import validation
 from .base import SimulatingEstimator, bind
-from .diagnostics import noise_findings, prior_findings
+from .diagnostics import noise_findings, prior_findings, step_findings
 from .exchangeable import declared_groups
 from .loop import Loop, Task, all_failed, as_runs
 from .prediction import noise_variance, predictive_moments
@@ -341,7 +341,7 @@ default="uncertainty"
             self.noise_params_ = list(estimates.values())
             self._noise_findings = noise_findings(
                 series, emulator.best_whitened(), len(prior.names)
-            )
+            ) + step_findings(series, self._y)
 
     def _adopt_pseudo_evidence(self, search: PseudoEvidenceSearch, result: PseudoEvidence) -> None:
         self.evidence_kind_, self.epsilon_ = "pseudo", float(result.epsilon)

@@ -40,6 +40,24 @@ def noise_findings(series: Sequence[Series], whitened: np.ndarray, n_params: int
     return findings
 
 
+def step_findings(series: Sequence[Series], y: np.ndarray) -> list[str]:
+    """Correlated noise ties close rows together, but a model's error jumps where the data do."""
+    findings = []
+    for one in series:
+        if one.priors.length is None or len(one.entries) < 10:
+            continue
+        gaps, steps = np.diff(one.position), np.abs(np.diff(y.ravel()[one.entries]))
+        sudden = (gaps > 0) & (gaps < 0.01 * np.median(gaps)) & (steps > 10 * np.median(steps))
+        if sudden.any():
+            first, second = one.position[sudden.argmax() :][:2]
+            findings.append(
+                f"The data step between the nearly coinciding rows at {first:.9g} and "
+                f"{second:.9g}, as where a current switches. Correlated noise takes their errors "
+                "as almost equal, so this one step can dominate the fit. Leave out one of them."
+            )
+    return findings
+
+
 def _correlation(series: Series, whitened: np.ndarray, n_params: int) -> str | None:
     values = whitened[series.entries]
     orders = [values]

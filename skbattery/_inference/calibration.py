@@ -195,6 +195,8 @@ class EvidenceSearch(Search):
         std = math.hypot(verdict.std, survey.unseen_nats, self._negligible, guessed)
         if verdict.heavy_tailed or verdict.mismatch > _MAX_MISMATCH:
             std = math.hypot(std, verdict.mismatch / 2)
+        if not survey.searched or verdict.mismatch > 2:
+            std = math.hypot(std, emulator.room)  # The best fit may not have been found at all.
         if not doubts and std > self._tol:
             doubts = (f"its error of {std:.2g} exceeds tol",)
         failed_share = emulator.failed_share(cloud)

@@ -78,7 +78,7 @@ def find_leads(
     values = values.clamp(min=0)
 
     log_fit = emulator.log_likelihood_of(emulator.wide_coordinates(z))
-    log_peak = log_fit + emulator.log_support(z)
+    log_peak = log_fit + _log_chance(emulator, z)
     log_volume = 0.5 * (space.dim * math.log(2 * math.pi) - values.log1p().sum(1))
     log_mass = log_peak + log_volume
     order = log_mass.argsort(descending=True, stable=True)
@@ -90,7 +90,8 @@ def find_leads(
     noise[:, 0] = 0
     probes = space.symmetry.fold((z[:, None] + noise @ spread.mT).flatten(0, 1))
     # By the rule of succession, each lead that came to nothing makes the next less promising.
-    promise = 4 / (4 + n_followed)
+    # On a rough landscape leads never run out, so after very many, hope fades faster.
+    promise = 4 / (4 + n_followed) / (1 + (n_followed / (12 * space.dim)) ** 3)
     best_run = float(emulator.log_likelihood_of(emulator.best_coordinates[None]))
     room = promise**2 * min(emulator.room, _MAX_ROOM)
     ceiling = max(best_run + 2 + room, float(log_fit[order[0]]) + 1)
@@ -147,5 +148,9 @@ def hopeful_log_posterior(
 ) -> Tensor:
     """The best that is plausible, with the log-likelihood kept below ``ceiling``."""
     log_likelihood = _hopeful_log_likelihood(emulator, z).clamp(max=ceiling)
+    return log_likelihood + _log_chance(emulator, z)
+
+
+def _log_chance(emulator: ResidualEmulator, z: Tensor) -> Tensor:
     # Failed runs leave the emulator as unsure as it was, so they must weigh more than usual.
-    return log_likelihood + emulator.log_support(z) - emulator.failure_odds(z)
+    return emulator.log_support(z) - emulator.failure_odds(z)

@@ -16,6 +16,7 @@ from .._statistics.mixture import Mixture, fit_mixture
 from .._statistics.noise_rules import Key, Series
 from .._statistics.tensors import resample
 from .calibration import EvidenceSearch
+from .results import exact_normal
 from .sampling import Cloud, Sampler
 from .search import Outputs, Search, Steps
 from .sites import Sites, change_between, update_dampening
@@ -223,4 +224,4 @@ def _moments(cloud: Cloud, doubt: Tensor | None = None) -> Mixture:
     weights = cloud.weights
     if doubt is not None and float(weights[doubt > _GUESSED].sum()) < _STRAY_SHARE:
         weights = weights * (doubt <= _GUESSED)
-    return fit_mixture(cloud.z, weights, 1, n_steps=0)
+    return exact_normal(cloud, fit_mixture(cloud.z, weights, 1, n_steps=0))

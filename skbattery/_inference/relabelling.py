@@ -41,6 +41,8 @@ def discover(
         for j in columns
     }
     orbits = [sorted(o, key=space.prior.names.__getitem__) for o in sorted(twins) if len(o) > 1]
+    decades = _decades(space.prior)
+    orbits.sort(key=lambda orbit: -decades[orbit[0]])
     candidates = list(itertools.islice(_candidates(orbits), _MAX_CANDIDATES))
     found: list[Group] = []
     verdicts = yield from _compare(space, candidates, rng)
@@ -48,6 +50,12 @@ def discover(
         if verdict and not any(np.isin(group, other).any() for other in found):
             found.append(group)
     return found
+
+
+def _decades(prior: JointPrior) -> np.ndarray:
+    """The parameter that spans the most decades tells blocks apart best, so it orders them."""
+    low, high = prior._own_scale(prior._to_physical(np.full((2, len(prior.names)), [[-2], [2]])))
+    return (high - low) / np.log(10) * prior.log_scale
 
 
 def _candidates(orbits: list[list[int]]) -> Iterator[Group]:
@@ -81,7 +89,7 @@ def discover_unequal(
     low, high = prior._to_physical(np.full((2, space.dim), [[-2.5], [2.5]]))
     groups = [
         group
-        for group in _numbered_groups(prior, low, high)
+        for group in _numbered_groups(prior, high)
         if all(
             max(low[i], low[j]) < min(high[i], high[j])
             for pair in itertools.pairwise(group)
@@ -109,7 +117,7 @@ def discover_unequal(
     return [group for group in groups if group not in broken]
 
 
-def _numbered_groups(prior: JointPrior, low: np.ndarray, high: np.ndarray) -> Iterator[Group]:
+def _numbered_groups(prior: JointPrior, high: np.ndarray) -> Iterator[Group]:
     """Blocks of names that differ only in a number, unless their priors are all equal."""
     blocks: dict[str, dict[str, int]] = {}
     for column, name in enumerate(prior.names):
@@ -119,10 +127,9 @@ def _numbered_groups(prior: JointPrior, low: np.ndarray, high: np.ndarray) -> It
     for block in blocks.values():
         kind = frozenset((stem, bool(prior.log_scale[j])) for stem, j in block.items())
         kinds.setdefault(kind, []).append(block)
+    decades = _decades(prior)
     for alike in kinds.values():
-        # The parameter that spans the most decades tells the blocks apart best.
-        decades = {stem: high[j] / low[j] if low[j] > 0 else 1 for stem, j in alike[0].items()}
-        stems = sorted(decades, key=lambda stem: -decades[stem])
+        stems = sorted(alike[0], key=lambda stem: -decades[alike[0][stem]])
         group = sorted(
             (tuple(block[stem] for stem in stems) for block in alike), key=lambda b: high[b[0]]
         )

@@ -80,10 +80,10 @@ def _simplest(cloud: Cloud, mixture: Mixture) -> Mixture:
         fit_mixture(z, weights, k, n_steps=8) for k in (1, 2, 4, 8) if k < len(mixture.weights)
     ]
     best = max([*rivals, mixture], key=schwarz)
-    return _exact_normal(cloud, best) if len(best.weights) == 1 else best
+    return exact_normal(cloud, best) if len(best.weights) == 1 else best
 
 
-def _exact_normal(cloud: Cloud, normal: Mixture) -> Mixture:
+def exact_normal(cloud: Cloud, normal: Mixture) -> Mixture:
     """Where the log density is a parabola, take that, which is free of sampling error."""
     chosen = cloud.log_target.topk(len(cloud.z) // 2).indices[:: 1 + len(cloud.z) // 8000]
     factor, d = normal.factors[0], cloud.z.shape[1]

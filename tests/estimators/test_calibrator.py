@@ -167,6 +167,19 @@ def test_residuals_that_contradict_the_noise_warn(noise, values, message):
     assert "Caution: The residuals" in cal.summary()
 
 
+def test_a_step_between_coinciding_rows_warns_under_correlated_noise():
+    times = np.append([0.0, 1e-6], np.linspace(0.02, 1, 50))[:, None]
+
+    def switched(X, params):
+        return params["a"] * (X[:, 0] > 0)
+
+    y = switched(times, {"a": 1.0}) + np.random.default_rng(0).normal(0, 0.01, 52)
+    fit = SoberCalibrator(switched, {"a": stats.norm(1, 1)}, Correlated(), random_state=0)
+    with pytest.warns(NoiseModelWarning, match="rows at 0 and 1e-06"):
+        fit.fit(times, y)
+    assert "coinciding" not in fit.fit(times[1:], y[1:]).summary()
+
+
 def test_the_remedy_ends_the_warning():
     with warnings.catch_warnings(action="error"):
         cal = calibrator(Correlated()).fit(X, y + 0.05 * np.sin(12 * X[:, 0]))
