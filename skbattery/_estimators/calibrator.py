@@ -9,9 +9,8 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .._inference.acquisition import check_acquisition
 from .._inference.calibration import EvidenceSearch
@@ -26,13 +25,13 @@ from .._statistics.prior import JointPrior, as_prior
 from .._statistics.tensors import to_numpy
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning
 from . import validation
-from .base import SimulatingEstimator, bind
+from .base import bind
 from .diagnostics import noise_findings, prior_findings, step_findings
 from .exchangeable import declared_groups
+from .fitting import Calibrator
 from .loop import Loop, Task, all_failed, as_runs
-from .prediction import noise_variance, predictive_moments
+from .prediction import noise_variance
 from .report import Report, posterior_report
-from .rows import unshared_rows
 
 _DEFAULT_TOL = 0.05
 # Accepting or rejecting says little, so a stochastic simulator needs some hundred runs for this.
@@ -41,7 +40,7 @@ _DEFAULT_PSEUDO_TOL = 0.15
 _N_PSEUDO_NODES = 100
 
 
-class SoberCalibrator(RegressorMixin, SimulatingEstimator):
+class SoberCalibrator(Calibrator):
     """Bayesian calibration of a simulator, with the log-evidence of the data.
 
     SOBER chooses batches of simulations that train an emulator of the output. BASQ then checks
@@ -185,51 +184,11 @@ default="uncertainty"
         self.verbose = verbose
         self.random_state = random_state
 
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.regressor_tags.poor_score = True  # The score is an evidence, not R².
-        return tags
-
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Infer the parameters and the evidence.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, n_conditions)
-            Where the simulator is read out: times, cycles or frequencies.
-        y : array-like of shape (n,) or (n, n_outputs)
-            The measurements.
-
-        Returns
-        -------
-        self
-        """
-        return self._fit(X, y)
-
     def _fit_quietly(self, X: Any, y: Any, earlier: SoberCalibrator | None = None) -> Self:
         """Fit a fresh clone, from another's simulations, and leave the warnings to the caller."""
         runs = [] if earlier is None else as_runs(earlier._runs)
         self._conclude(self._run(self._checked_task((X, y)), runs, self.checkpoint))
         return self
-
-    def _validated(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
-        if y is not None and np.iscomplexobj(np.asarray(y)):
-            raise ValueError(
-                "Complex data not supported: give y as two columns, real and imaginary part."
-            )
-        validation.check_unmasked(X, y)
-        as_floats = {"dtype": np.float64, "copy": True}
-        X, y = validate_data(
-            self,
-            X,
-            y,
-            reset=reset,
-            validate_separately=(as_floats, as_floats | {"ensure_2d": False}),
-        )
-        if len(X) != len(y):
-            raise ValueError(f"X and y have inconsistent numbers of rows: {len(X)} and {len(y)}.")
-        return X, y
 
     def _task(self, X: Any = None, y: Any = None) -> Task:
         X, y = self._validated(X, y, reset=True)
@@ -382,15 +341,6 @@ default="uncertainty"
         found += [(finding, UserWarning) for finding in prior_findings(self.posterior_)]
         return found + [(finding, NoiseModelWarning) for finding in self._noise_findings]
 
-    def _warn(self) -> None:
-        for message, category in self._warnings():
-            warnings.warn(message, category, stacklevel=4)
-
-    def sample_posterior(self, n_samples: int = 1000, random_state: Any = None) -> np.ndarray:
-        """Draw parameters, of shape (n_samples, n_params), in physical units."""
-        check_is_fitted(self)
-        return self.posterior_.sample(n_samples, random_state)
-
     def predict(self, X: Any, return_std: bool = False, *, include_noise: bool = True) -> Any:
         """The posterior predictive mean, from a few dozen simulations at quadrature nodes.
 
@@ -409,15 +359,7 @@ default="uncertainty"
         mean : ndarray of shape (n,) or (n, n_outputs)
         std : ndarray of the same shape, with ``return_std``
         """
-        check_is_fitted(self)
-        X = validate_data(self, X, reset=False, dtype=np.float64)
-        if self.simulator is None:
-            raise TypeError("predict runs the simulator, and this estimator has none.")
-        validation.check_simulator(self.simulator, X, self._names)
-        shape = (len(X), *self._y.shape[1:])
-        with self._runner(bind(self.simulator, X), self._names, shape) as runner:
-            runs = runner.run(self._nodes, range(len(self._nodes)))
-        mean, variance = predictive_moments(runs, self._node_weights, self.posterior_)
+        X, mean, variance = self._predictive_moments(X)
         if not return_std:
             return mean
         if include_noise and self.noise_params_:
@@ -449,12 +391,7 @@ default="uncertainty"
 
     def _score_terms(self, X: Any, y: Any) -> tuple[float, float]:
         """The log-evidence of all rows, and that of the training rows not among those given."""
-        check_is_fitted(self)
-        X, y = self._validated(X, y, reset=False)
-        if y.size != len(y) * self._y[0].size:
-            raise ValueError(f"y has shape {y.shape}, but the fit had shape {self._y.shape}.")
-        y = y.reshape(len(y), *self._y.shape[1:])
-        new, conditioning = unshared_rows((X, y), (self._X, self._y))
+        X, y, new, conditioning = self._rows_to_score(X, y)
         if self.evidence_kind_ == "pseudo" and (new.any() or conditioning.any()):
             raise ValueError(
                 "A likelihood-free fit can score only its training data. A discrepancy judges a "

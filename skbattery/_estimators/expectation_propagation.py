@@ -5,13 +5,12 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any, Self
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted
 
 from .._inference.propagation import PropagationSearch
 from .._inference.results import describe, predictive_nodes
@@ -22,21 +21,21 @@ from .._statistics.prior import JointPrior, as_prior
 from .._statistics.tensors import to_numpy
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning, SimulationError
 from . import validation
-from .base import SimulatingEstimator, bind
+from .base import bind
 from .containment import share_outside
-from .diagnostics import noise_findings
+from .diagnostics import noise_findings, prior_findings
+from .fitting import Calibrator
 from .loop import Loop, Task, all_failed
 from .partition import Features, Windows, rows_by_window, window_edges
-from .prediction import noise_variance, predictive_moments
+from .prediction import noise_variance
 from .report import Report, posterior_report
-from .rows import unshared_rows
 
 _MAX_PASSES = 100
 _N_DRAWS = 8192
 _FEWEST_CHECKS = 8
 
 
-class EpCalibrator(RegressorMixin, SimulatingEstimator):
+class EpCalibrator(Calibrator):
     """Expectation propagation (EP) over windows or features of the data.
 
     Each part of the data, a *site*, is calibrated in turn by SOBER, with the prior and the other
@@ -146,32 +145,6 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
         self.warm_start = warm_start
         self.verbose = verbose
         self.random_state = random_state
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.regressor_tags.poor_score = True  # The score is an evidence, not R².
-        return tags
-
-    def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
-        """Pass over the sites, and check that the result still predicts the data.
-
-        Parameters
-        ----------
-        X : array-like of shape (n, n_conditions)
-        y : array-like of shape (n,) or (n, n_outputs)
-
-        Returns
-        -------
-        self
-        """
-        return self._fit(X, y)
-
-    def _validated(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
-        X, y = validate_data(
-            self, X, y, reset=reset, dtype=np.float64, multi_output=True, y_numeric=True
-        )
-        return X.copy(), np.array(y, dtype=np.float64)
 
     def _task(self, X: Any = None, y: Any = None) -> Task:
         X, y = self._validated(X, y, reset=True)
@@ -287,16 +260,8 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
                 f"The first time: {self._feature_fault}"
             )
             found.append((message, FailedSimulationWarning))
+        found += [(finding, UserWarning) for finding in prior_findings(self.posterior_)]
         return found + [(finding, NoiseModelWarning) for finding in self._noise_findings]
-
-    def _warn(self) -> None:
-        for message, category in self._warnings():
-            warnings.warn(message, category, stacklevel=4)
-
-    def sample_posterior(self, n_samples: int = 1000, random_state: Any = None) -> np.ndarray:
-        """Draw from ``posterior_``: an array of shape (n_samples, n_params)."""
-        check_is_fitted(self)
-        return self.posterior_.sample(n_samples, random_state)
 
     def predict(self, X: ArrayLike, return_std: bool = False, *, include_noise: bool = True) -> Any:
         """The predictive mean under ``posterior_``, as in :meth:`SoberCalibrator.predict`.
@@ -304,15 +269,7 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
         Each row has the noise of its window. A fit to ``features`` does not know the noise of
         the rows, and gives the deviation of the model's curve alone.
         """
-        check_is_fitted(self)
-        rows = validate_data(self, X, reset=False, dtype=np.float64)
-        if self.simulator is None:
-            raise TypeError("predict needs a simulator to run; this estimator has none.")
-        validation.check_simulator(self.simulator, rows, self._names)
-        function, shape = bind(self.simulator, rows), (len(rows), *self._y.shape[1:])
-        with self._runner(function, self._names, shape) as runner:
-            runs = runner.run(self._nodes, range(len(self._nodes)))
-        mean, variance = predictive_moments(runs, self._node_weights, self.posterior_)
+        rows, mean, variance = self._predictive_moments(X)
         if return_std and include_noise and self._is_windowed:
             variance += self._noise_variance(rows, mean)
         return (mean, np.sqrt(variance)) if return_std else mean
@@ -350,12 +307,7 @@ class EpCalibrator(RegressorMixin, SimulatingEstimator):
         -------
         float
         """
-        check_is_fitted(self)
-        rows, values = self._validated(X, y, reset=False)
-        if values[0].size != self._y[0].size:
-            raise ValueError(f"y has {values[0].size} outputs, but the fit had {self._y[0].size}.")
-        values = values.reshape(-1, *self._y.shape[1:])
-        new, given = unshared_rows((rows, values), (self._X, self._y))
+        rows, values, new, given = self._rows_to_score(X, y)
         everything = self.approximate_log_evidence_
         if new.any():
             everything = self._evidence_of(

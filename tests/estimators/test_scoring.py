@@ -128,12 +128,16 @@ def test_sequential_evidence_of_rows_that_move_the_posterior():
 
 
 def test_data_in_the_tails_of_an_earlier_posterior_warn(on_even_rows):
-    """The evidence is then off by more than a nat, with an error bar of 0.01."""
     cal = calibrator(prior=on_even_rows.posterior_)
     with warnings.catch_warnings(record=True, action="always") as caught:
         cal.fit(X[1::2], y[1::2] + 0.012)
     (finding,) = prior_findings(cal.posterior_)
     assert finding in [str(warning.message) for warning in caught]
+    # A normal posterior is known exactly, so here the tails are right all the same.
+    shifted = y + 0.012 * (np.arange(len(y)) % 2)
+    whole = stats.multivariate_normal(cov=POWERS @ POWERS.T + 0.01**2 * np.eye(len(y)))
+    total = on_even_rows.log_evidence_ + cal.log_evidence_
+    assert total == pytest.approx(whole.logpdf(shifted), abs=0.1)
 
 
 def test_evidence_under_a_correlated_truncated_and_combined_prior():

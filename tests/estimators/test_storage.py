@@ -44,7 +44,19 @@ def test_every_format_has_fixtures_and_the_current_one_all():
     for version in range(1, storage.FORMAT_VERSION + 1):
         found = {path.name.split(".")[0] for path in FIXTURES.glob(f"format_{version}/*")}
         assert found
-    assert found == names | {"asking"}
+    assert found == names | {"asking", "likelihood_free"}
+
+
+@stored("likelihood_free")
+def test_stored_likelihood_free_fit(model):
+    # The distance stays below epsilon on an interval of rates around the best one.
+    least = np.linalg.norm(1 - RATE * X[:, 0] - y)
+    reach = np.sqrt(FADE.EPSILON**2 - least**2) / np.linalg.norm(X)
+    prior = stats.norm(FADE.RATE, FADE.SPREAD)
+    accepted = (prior.cdf(RATE + reach) - prior.cdf(RATE - reach)) / prior.sf(0)
+    assert model.score(X, y) == pytest.approx(np.log(accepted), abs=0.15)
+    assert model.predict(X) == pytest.approx(1 - RATE * X[:, 0], abs=1e-3)
+    assert "pseudo-evidence" in model.summary()
 
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
