@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -12,15 +11,13 @@ from torch import Tensor
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.tensors import to_numpy
+from .components import TRUNCATION, Residuals
 from .feasibility import Feasibility
 from .gp import SharedKernelGP
 from .levels import Level
 from .sampling import Cloud
 from .search import Outputs
 
-_MAX_COMPONENTS = 64
-# Whitened residual, in noise deviations, that the components may leave out of a good run.
-_TRUNCATION = 0.03
 # The wide process may miss a run by this share of its distance from the best one.
 _LEEWAY = 0.1
 
@@ -45,10 +42,10 @@ class ResidualEmulator:
         observed: np.ndarray,
         kernel: Any = None,
     ):
-        self.space, self.likelihood, self._observed = space, likelihood, observed
+        self.space, self.likelihood = space, likelihood
         self.n_runs = 0
         self.z = self._failed = space.tensor(np.empty((0, space.dim)))
-        self._outputs: list[np.ndarray] = []
+        self._held = Residuals(observed, likelihood)
         self._capacity = int(np.clip(80 * space.dim, 400, 1000))
         self._wide = Level(space.dim, space.device, kernel, self._capacity, tolerance=1.0)
         self._close = Level(space.dim, space.device, kernel, self._capacity, tolerance=0.0)
@@ -56,6 +53,7 @@ class ResidualEmulator:
         self._eligible = torch.ones((0, 2), dtype=torch.bool, device=space.device)
         # Per run, whether a good fit was expected. The close process must learn of letdowns.
         self._expected = torch.ones(0, dtype=torch.bool, device=space.device)
+        # The rise in misfit up to which a run counts as near the posterior.
         self._gate = 30.0 + 6 * space.dim
         self._is_close_better = self._adapted = False
 
@@ -71,19 +69,22 @@ class ResidualEmulator:
         if self._is_close_better and good:
             expected = self._distance(self.coordinates(z[succeeded])) < 2 * self._gate
         self._expected = torch.cat([self._expected, expected])
-        self._outputs += good
+        self._held.outputs += good
         self.n_runs += len(outputs)
         self._eligible = torch.cat([self._eligible, self._eligible.new_ones((len(good), 2))])
 
     def update(self) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
         if not self._adapted:
-            self._find_ordinary_range()
+            self._held.find_ordinary_range()
         self._adapt_noise()
         self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
-        self._hold(self._misfits().argsort(stable=True)[: 4 * self._capacity])
-        coordinates, inputs = self._decompose(), self.space.inputs(self.z)
+        self.misfit = self.space.tensor(self._held.misfits())
+        self._hold(self.misfit.argsort(stable=True)[: 4 * self._capacity])
+        self.basis, coordinates = self._held.decompose(self.misfit)
+        self.log_likelihood_of = self.likelihood.project(self.basis, self.space.device)
+        inputs = self.space.inputs(self.z)
         self.best_coordinates = coordinates[0]
         self._eligible[0] = True
         wide = self._eligible[:, 0].nonzero()[:, 0]
@@ -139,79 +140,16 @@ class ResidualEmulator:
         """The process that serves the posterior."""
         return (self._close if self._is_close_better else self._wide).gp
 
-    def _find_ordinary_range(self) -> None:
-        """From the first runs: the best residuals, and how far from them others ordinarily lie."""
-        first = self._outputs[:64]
-        self._anchor = min((self._residuals([o])[0] for o in first), key=lambda r: float(r @ r))
-        distances = [np.linalg.norm(self._residuals([o])[0] - self._anchor) for o in first]
-        typical = max(float(np.quantile(distances, 0.3)), float(np.linalg.norm(self._anchor)))
-        self._ordinary = 10 * typical or np.inf
-
-    def _rows(self, indices: Any) -> np.ndarray:
-        """Residuals of held runs. Diverging ones are drawn in, or they would drown all others.
-
-        They move towards a real run. Towards zero, they would teach that noise can be fitted.
-        """
-        rows = self._residuals([self._outputs[i] for i in indices])
-        excess = np.linalg.norm(rows - self._anchor, axis=1) / self._ordinary
-        far = excess > 1
-        factor = (2 - 1 / excess[far, None]) / excess[far, None]
-        rows[far] = self._anchor + factor * (rows[far] - self._anchor)
-        return rows
-
-    def _residuals(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
-        # Diverged solutions must not overflow when squared.
-        return np.clip(np.stack(outputs) - self._observed, -1e50, 1e50)
-
-    def _blocks(self) -> list[range]:
-        """Ranges of runs, small enough that copies of long residual vectors stay cheap."""
-        size = max(1, 2_000_000 // len(self._observed))
-        return [range(i, min(i + size, len(self.z))) for i in range(0, len(self.z), size)]
-
-    def _misfits(self) -> Tensor:
-        whitened = (self.likelihood.whiten(self._rows(block)) for block in self._blocks())
-        self.misfit = self.space.tensor(np.concatenate([(w * w).sum(1) for w in whitened]))
-        return self.misfit
-
     def _adapt_noise(self) -> None:
         for _ in range(1 if self._adapted else 2):
-            order = to_numpy(self._misfits().argsort(stable=True))
-            self.likelihood.adapt(self._rows(order[[i for i in (0, 2, 6, 14) if i < len(order)]]))
+            order = self._held.misfits().argsort(kind="stable")
+            some_of_the_best = [order[i] for i in (0, 2, 6, 14) if i < len(order)]
+            self.likelihood.adapt(self._held.rows(some_of_the_best))
 
     def _hold(self, indices: Tensor) -> None:
         self.z, self.misfit = self.z[indices], self.misfit[indices]
         self._eligible, self._expected = self._eligible[indices], self._expected[indices]
-        self._outputs = [self._outputs[i] for i in indices.tolist()]
-
-    def _decompose(self) -> Tensor:
-        """Find an orthonormal basis for the whitened residuals, and return their coordinates.
-
-        Uncentred, the span holds the data's own misfit, so what it leaves out of a residual
-        enters the likelihood only at second order. Poor runs are scaled down to count less.
-        """
-        whitened = np.empty((len(self.z), len(self._observed)))
-        for block in self._blocks():
-            whitened[block] = self.likelihood.whiten(self._rows(block))
-        rows = torch.as_tensor(whitened, device=self.space.device)
-        weight = 1 / (1 + ((self.misfit - self.misfit[0]) / 100).sqrt())
-        rows *= weight[:, None]
-        if rows.shape[1] < len(rows):
-            values, vectors = torch.linalg.eigh(rows.T @ rows)
-            vectors = rows @ vectors / values.clamp(min=1e-300).sqrt()
-        else:
-            values, vectors = torch.linalg.eigh(rows @ rows.T)
-        needed = (values.clamp(min=0).cumsum(0) > _TRUNCATION**2 * len(rows)) & (
-            values > 1e-13 * values[-1]
-        )
-        n_components = min(max(int(needed.sum()), 1), _MAX_COMPONENTS)
-        vectors = vectors[:, -n_components:]
-        singular = values[-n_components:].clamp(min=1e-200).sqrt()
-        recipe = to_numpy((vectors * weight[:, None] / singular).T)
-        self.basis = np.zeros((n_components, len(self._observed)))
-        for block in self._blocks():
-            self.basis += recipe[:, block] @ self._rows(block)
-        self.log_likelihood_of = self.likelihood.project(self.basis, self.space.device)
-        return vectors * singular / weight[:, None]
+        self._held.outputs = [self._held.outputs[i] for i in indices.tolist()]
 
     def wide_coordinates(self, z: Tensor) -> Tensor:
         return self._wide.gp.mean_at(self.space.inputs(z))
@@ -236,9 +174,8 @@ class ResidualEmulator:
         disputed = (distance > gate) & (self._distance(close) < distance)
         if disputed.any():
             doubt = self.wide_variance(z[disputed]).sum(1)
-            gate[disputed] += 9 * (doubt - self._variance(self._close, z[disputed]).sum(1)).clamp(
-                min=0
-            )
+            doubt -= self._variance(self._close, z[disputed]).sum(1)
+            gate[disputed] += 9 * doubt.clamp(min=0)
         share = (2 - distance / gate).clamp(0, 1)[:, None]
         return wide.lerp(close, share), share
 
@@ -282,34 +219,34 @@ class ResidualEmulator:
         values = np.full(len(outputs), -np.inf)
         if good := [output.ravel() for output in outputs if output is not None]:
             values[[output is not None for output in outputs]] = self.likelihood(
-                self._residuals(good)
+                self._held.of(good)
             )
         return self.space.tensor(values)
 
     @property
     def best_rmse(self) -> float:
         """Of the run that is likeliest under the noise model."""
-        return float(np.sqrt(np.mean(self._rows([0]) ** 2)))
+        return float(np.sqrt(np.mean(self._held.rows([0]) ** 2)))
 
     @property
     def best_run(self) -> tuple[Tensor, np.ndarray]:
-        return self.z[0], self._outputs[0]
+        return self.z[0], self._held.outputs[0]
 
     @property
     def room(self) -> float:
         """The nats that a model would gain by fitting the data down to the noise."""
-        n = len(self._observed)
+        n = len(self._held.observed)
         return max((float(self.misfit[0]) - n - 2 * np.sqrt(2 * n)) / 2, 0.0)
 
     def reproduces(self, output: np.ndarray | None, expected: np.ndarray) -> bool:
         """Whether two outputs differ by far less than the noise."""
         if output is None:
             return False
-        difference = np.diff(self._residuals([output.ravel(), expected]), axis=0)
-        return bool(np.linalg.norm(self.likelihood.whiten(difference)) < _TRUNCATION)
+        difference = np.diff(self._held.of([output.ravel(), expected]), axis=0)
+        return bool(np.linalg.norm(self.likelihood.whiten(difference)) < TRUNCATION)
 
     def best_whitened(self) -> np.ndarray:
-        return self.likelihood.whiten(self._rows([0]))[0]
+        return self.likelihood.whiten(self._held.rows([0]))[0]
 
     def failed_share(self, cloud: Cloud) -> float:
         """How much more mass the posterior would have if no simulation near it failed."""
