@@ -20,6 +20,8 @@ from .search import Outputs
 
 # The wide process may miss a run by this share of its distance from the best one.
 _LEEWAY = 0.1
+# Emulator error, in noise deviations, at which its likelihood means nothing.
+GUESSWORK = 3.0
 
 
 class ResidualEmulator:
@@ -173,9 +175,11 @@ class ResidualEmulator:
         gate = torch.full_like(distance, self._gate)
         disputed = (distance > gate) & (self._distance(close) < distance)
         if disputed.any():
-            doubt = self.wide_variance(z[disputed]).sum(1)
-            doubt -= self._variance(self._close, z[disputed]).sum(1)
-            gate[disputed] += 9 * doubt.clamp(min=0)
+            close_doubt = self._variance(self._close, z[disputed]).sum(1)
+            advantage = (self.wide_variance(z[disputed]).sum(1) - close_doubt).clamp(min=0)
+            # Far from its runs the close process reverts to their mean, which is a good fit.
+            informed = (2 - close_doubt / GUESSWORK**2).clamp(0, 1)
+            gate[disputed] += 9 * advantage * informed
         share = (2 - distance / gate).clamp(0, 1)[:, None]
         return wide.lerp(close, share), share
 

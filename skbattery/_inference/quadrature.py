@@ -10,13 +10,11 @@ import torch
 from torch import Tensor
 
 from .._statistics.tensors import effective_size, resample
-from .emulator import ResidualEmulator
+from .emulator import GUESSWORK, ResidualEmulator
 from .recombination import select_batch
 from .sampling import Cloud
 
 _N_CANDIDATES = 1024
-# Emulator error, in noise deviations, at which its likelihood means nothing.
-_GUESSWORK = 3.0
 
 
 @dataclass(frozen=True)
@@ -40,7 +38,7 @@ def without_guesswork(emulator: ResidualEmulator, cloud: Cloud) -> tuple[Cloud, 
     """
     weights = cloud.weights
     guessed = weights > 1e-12
-    guessed[guessed.clone()] = emulator.error_variance(cloud.z[guessed]).sum(1) > _GUESSWORK**2
+    guessed[guessed.clone()] = emulator.error_variance(cloud.z[guessed]).sum(1) > GUESSWORK**2
     share = float(weights[guessed].sum())
     if share > 0.5:
         return cloud, share

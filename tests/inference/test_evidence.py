@@ -177,3 +177,10 @@ def test_far_runs_do_not_teach_that_noise_can_be_fitted():
     assert calibrator.converged_
     low, high = calibrator.posterior_.interval(0.999).T
     assert ((low < list(true.values())) & (list(true.values()) < high)).all()
+
+
+def test_large_batches_need_few_rounds():
+    # With hundreds of runs on one peak, the close process must not paint it over the whole prior.
+    calibrator, truth = fit_case("rc2", batch_size=128, max_evals=900)
+    assert calibrator.converged_
+    assert calibrator.log_evidence_ == pytest.approx(truth["log_evidence"], abs=0.1)
