@@ -1,0 +1,43 @@
+"""The code that a new user copies must run as it stands."""
+
+import re
+import textwrap
+from pathlib import Path
+
+import matplotlib
+import numpy as np
+import pytest
+
+from skbattery.datasets import make_discharge
+
+ROOT = Path(__file__).parents[1]
+
+
+def run(page):
+    text = (ROOT / page).read_text(encoding="utf-8")
+    fenced = re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)
+    indented = re.findall(r"code-block:: python\n((?:\n| {4}.*\n)+)", text)
+    names = {}
+    exec("\n".join(fenced + list(map(textwrap.dedent, indented))), names)
+    return names
+
+
+@pytest.fixture
+def beside_a_discharge_file(tmp_path, monkeypatch):
+    matplotlib.use("Agg")
+    data = make_discharge(50, random_state=0)
+    table = np.column_stack([data.time, data.current, data.voltage])
+    header = "Time [s],Current [A],Voltage [V]"
+    np.savetxt(tmp_path / "discharge.csv", table, delimiter=",", header=header, comments="")
+    monkeypatch.chdir(tmp_path)
+
+
+@pytest.mark.parametrize("page", ["README.md", "doc/getting_started.rst"])
+def test_from_a_file_to_a_ranking(page, beside_a_discharge_file):
+    selector = run(page)["selector"]
+    assert selector.decided_
+    assert selector.best_name_ == "SPMe"  # The curve is a DFN's, at 1C.
+
+
+def test_own_simulator():
+    assert run("doc/simulators.rst")["cal"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
