@@ -21,12 +21,14 @@ from . import relabelling
 from .batches import Planner
 from .emulator import ResidualEmulator
 from .quadrature import Check, Verdict, without_guesswork
+from .results import count_modes
 from .sampling import Cloud
 from .search import Outputs, Search, Steps
 from .survey import Survey, Surveyor
 
 _CHECK_SIZE = 32
 _MAX_CHECK_SIZE = 256
+_MANY_MODES = 3
 # Root mean square error of the log-likelihood over the posterior that still passes the check.
 _MAX_MISMATCH = 0.5
 # Below this budget, probes for symmetry would cost more than they could save.
@@ -79,6 +81,7 @@ class EvidenceSearch(Search):
         self.history: list[dict[str, float]] = []
         # The share of the evidence that the search may overlook, and so adds to its error.
         self._negligible = min(tol, 0.2) / 4
+        self._to_confirm = -math.inf
         self._batches: list[tuple[Tensor, Outputs]] = []
         self._start_learning()
 
@@ -199,10 +202,24 @@ class EvidenceSearch(Search):
             std = math.hypot(std, emulator.room)  # The best fit may not have been found at all.
         if not doubts and std > self._tol:
             doubts = (f"its error of {std:.2g} exceeds tol",)
+        n_modes = count_modes(mixture, 0.05) / self.space.n_mirror_images
+        if n_modes >= _MANY_MODES:
+            doubts = doubts or self._confirm(verdict.log_evidence)
+            std = math.hypot(std, 1 / n_modes)  # One more mode like those found.
         failed_share = emulator.failed_share(cloud)
         self.result = Evidence(cloud, mixture, verdict.log_evidence, std, doubts, failed_share)
         self._note(verdict.log_evidence)
         return verdict
+
+    def _confirm(self, log_evidence: float) -> tuple[str, ...]:
+        """Many modes suggest more. Search afresh, until that no longer raises the evidence."""
+        if log_evidence < self._to_confirm + self._tol:
+            return ()
+        self._to_confirm = log_evidence
+        self._surveyor.search_again()
+        return (
+            "the posterior has many modes, and a second search must confirm that none is missing",
+        )
 
     def _faults(self, verdict: Verdict, n_nodes: int) -> list[str]:
         if n_nodes < _CHECK_SIZE // 4:

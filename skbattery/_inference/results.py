@@ -66,6 +66,11 @@ def describe(
     return posterior, prior._as_dict(prior._to_physical(to_numpy(best[None]))[0])
 
 
+def count_modes(mixture: Mixture, smallest_share: float) -> int:
+    labels = _linked(mixture, np.random.default_rng(0)).long()
+    return int((torch.bincount(labels, mixture.weights) >= smallest_share).sum())
+
+
 def _simplest(cloud: Cloud, mixture: Mixture) -> Mixture:
     """The fewest components that describe the draws. Spare ones would thin the tails."""
     z, weights = cloud.z[:: 1 + len(cloud.z) // 8000], cloud.weights[:: 1 + len(cloud.z) // 8000]

@@ -64,6 +64,11 @@ class Surveyor:
         self._leads: Leads | None = None
         self._sample: Sample | None = None
 
+    def search_again(self) -> None:
+        """Forget the effort spent on leads, and try twice as many look-alikes as at first."""
+        self.n_leads_followed = 0
+        self.n_look_alikes_tried = -_LOOK_ALIKES_PER_DIMENSION * self._emulator.space.dim
+
     def survey(self, must_sample: bool) -> Survey:
         emulator = self._emulator
         self._leads = leads = find_leads(emulator, self._leads, self.n_leads_followed, self._rng)

@@ -62,6 +62,11 @@ class LatentSpace:
         folded = self.symmetry.fold(z)
         return self._output_symmetry.fold(interpolate(self._table, folded, _TABLE_LIMIT))
 
+    @property
+    def n_mirror_images(self) -> int:
+        """How many labellings of a point the samplers tell apart, though the emulator does not."""
+        return max(self._output_symmetry.order // self.symmetry.order, 1)
+
     def share_inputs(self, groups: Sequence[Group]) -> None:
         """Give the same input to relabellings that keep the output but change the prior."""
         self._output_symmetry = Symmetry(self.dim, tuple(groups))

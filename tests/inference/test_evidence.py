@@ -184,3 +184,17 @@ def test_large_batches_need_few_rounds():
     calibrator, truth = fit_case("rc2", batch_size=128, max_evals=900)
     assert calibrator.converged_
     assert calibrator.log_evidence_ == pytest.approx(truth["log_evidence"], abs=0.1)
+
+
+def test_many_modes_widen_the_error_bar():
+    def simulator(X, p):
+        return p["a"] ** 2 * X[:, 0] + p["b"] ** 2
+
+    prior = {"a": norm(0.2), "b": norm()}
+    y = simulator(X, {"a": 1.0, "b": 0.7}) + np.random.default_rng(0).normal(0, 0.05, 30)
+    calibrator = SoberCalibrator(simulator, prior, 0.05, random_state=0).fit(X, y)
+    assert calibrator.converged_
+    assert len(calibrator.posterior_.modes) == 4
+    truth = on_a_grid(simulator, prior, y, 0.05, [(-1.5, 1.5)] * 2)
+    assert calibrator.log_evidence_ == pytest.approx(truth, abs=0.1)
+    assert calibrator.log_evidence_std_ >= 1 / 4
