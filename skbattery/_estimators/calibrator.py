@@ -60,7 +60,7 @@ class SoberCalibrator(Calibrator):
         Most simulations of a fit, with checks and with those that it reuses.
     tol : float or "auto", default="auto"
         The standard deviation of the log-evidence, in nats, at which to stop. "auto" is 0.05, or
-        0.15 with a ``discrepancy``.
+        0.15 with a ``discrepancy``. A posterior with many modes reports a larger one.
     batch_size : int, default=16
         Simulations per round. Make it a multiple of the number of workers.
     exchangeable : list or "auto" or None, default="auto"

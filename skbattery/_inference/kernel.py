@@ -24,9 +24,6 @@ class Matern(gpytorch.kernels.Kernel):
     def __init__(self, dim: int, p: int = 2) -> None:
         logarithmic = gpytorch.constraints.Positive(torch.exp, torch.log)
         super().__init__(ard_num_dims=dim, lengthscale_constraint=logarithmic)
-        self.set_order(p)
-
-    def set_order(self, p: int) -> None:
         self.p = p
         self._polynomial = [math.comb(p, i) * 2**i / math.perm(2 * p, i) for i in range(p, -1, -1)]
 
