@@ -32,7 +32,7 @@ class Meter:
     def __init__(self, problem: problems.Problem) -> None:
         # A function, because estimators deep-copy callable objects, and their counts with them.
         def simulator(X: np.ndarray, params: Any) -> np.ndarray:
-            self.simulations += 1
+            self.simulations += getattr(next(iter(params.values())), "size", 1)
             self._running_since = since = time.process_time()
             try:
                 return problem.simulator(X, params)

@@ -1,4 +1,4 @@
-"""Error, coverage and cost of SoberCalibrator over many seeds, with its parts switched off."""
+"""Error, coverage and cost of a calibrator over many seeds, with its parts switched off."""
 
 from __future__ import annotations
 
@@ -14,7 +14,7 @@ from unittest import mock
 import numpy as np
 import torch
 
-from skbattery import SoberCalibrator
+import skbattery
 from skbattery._core import acquisition
 
 from . import problems
@@ -22,12 +22,13 @@ from .compare import hardware
 
 _HEADER = (
     "case         rms  worst  <0.15  bar  covered  converged  worst  quantiles  sims  most  own s"
+    "  sim s"
 )
 _LEGEND = """\
 rms, worst: error of the log-evidence in nats; the second worst is among converged fits.
 bar: median reported deviation. covered: truth within two deviations, its own error included.
 quantiles: fits whose posterior quantiles are all within 0.1 in probability.
-sims, own s: median simulations, and CPU seconds without the simulator's."""
+sims, own s, sim s: median simulations, and CPU seconds of the method and of the simulator."""
 
 
 def _random_batch(
@@ -56,7 +57,7 @@ def _greedy_batch(
 _RIVALS = {"greedy": _greedy_batch, "random": _random_batch}
 
 
-def fit_once(problem: Any, seed: int, **settings: Any) -> dict[str, float]:
+def fit_once(problem: Any, seed: int, direct: bool = False, **settings: Any) -> dict[str, float]:
     """Fit, and measure the result against the problem's truth."""
     simulating = 0.0
 
@@ -67,22 +68,29 @@ def fit_once(problem: Any, seed: int, **settings: Any) -> dict[str, float]:
         simulating += time.process_time() - start
         return output
 
+    # The first simulation imports PyBaMM and builds the model.
+    problem.simulator(problem.X, {name: one.median() for name, one in problem.prior.items()})
+    kind = skbattery.DirectCalibrator if direct else skbattery.SoberCalibrator
     start = time.process_time()
-    fit = SoberCalibrator(timed, problem.prior, problem.noise, random_state=seed, **settings)
+    fit = kind(timed, problem.prior, problem.noise, random_state=seed, **settings)
     with warnings.catch_warnings(action="ignore"):
         fit.set_params(verbose=False).fit(problem.X, problem.y)
     own = time.process_time() - start - simulating
     truth, draws = problem.truth, fit.sample_posterior(8000, random_state=0)
     error = fit.log_evidence_ - truth["log_evidence"]
-    quantiles = np.array([truth["quantiles"][name] for name in problem.prior])
+    gap = math.nan
+    if "quantiles" in truth:
+        quantiles = np.array([truth["quantiles"][name] for name in problem.prior])
+        gap = np.abs((draws[:, :, None] < quantiles).mean(0) - truth["levels"]).max()
     return {
         "error": error,
         "std": fit.log_evidence_std_,
         "covered": abs(error) <= 2 * math.hypot(fit.log_evidence_std_, truth["log_evidence_std"]),
         "converged": fit.converged_,
-        "quantiles": np.abs((draws[:, :, None] < quantiles).mean(0) - truth["levels"]).max(),
+        "quantiles": gap,
         "simulations": fit.n_evals_,
         "own": own,
+        "simulating": simulating,
     }
 
 
@@ -94,7 +102,7 @@ def _row(case: str, fits: Sequence[dict[str, float]]) -> str:
         f"{np.median(of['std']):.3f} {of['covered'].sum():4}/{n} {of['converged'].sum():7}/{n} "
         f"{size[of['converged']].max(initial=0):6.3f} {(of['quantiles'] < 0.1).sum():7}/{n} "
         f"{np.median(of['simulations']):5.0f} {of['simulations'].max():5} "
-        f"{np.median(of['own']):6.1f}"
+        f"{np.median(of['own']):6.1f} {np.median(of['simulating']):6.1f}"
     )
 
 
@@ -103,12 +111,14 @@ def main() -> None:
     parser.add_argument("--cases", nargs="+", choices=problems.names(), default=problems.names())
     parser.add_argument("--seeds", type=int, default=20, help="how many (default: 20)")
     parser.add_argument("--first-seed", type=int, default=100)
-    parser.add_argument("--max-evals", type=int, default=2000)
+    parser.add_argument("--max-evals", type=int, help="(default: the calibrator's)")
+    parser.add_argument("--direct", action="store_true", help="fit with DirectCalibrator")
     parser.add_argument("--batches", choices=list(_RIVALS), help="in place of recombination")
     parser.add_argument("--no-symmetry", action="store_true", help="pass exchangeable=None")
     options = parser.parse_args()
     settings = {
-        "max_evals": options.max_evals,
+        **({"max_evals": options.max_evals} if options.max_evals else {}),
+        "direct": options.direct,
         "exchangeable": None if options.no_symmetry else "auto",
     }
     seeds = range(options.first_seed, options.first_seed + options.seeds)

@@ -41,12 +41,14 @@ _COLUMNS = (
     "converged",
     "simulations",
     "own CPU s",
+    "wall s",
     "notes",
 )
 _LEGEND = """\
 Medians over the finished runs. error: log-evidence minus truth, in nats; worst: the largest.
 covered: truth within two standard deviations, its own error included.
-own CPU s: without simulator and imports. >: no run finished; spent when the cap was reached."""
+own CPU s: without simulator and imports. wall s: with the simulator.
+>: no run finished; spent when the cap was reached."""
 
 
 def hardware() -> str:
@@ -121,6 +123,7 @@ def _row(records: Sequence[Record]) -> list[str]:
         share(reported("converged")),
         middle(reported("simulations", costed), ",.0f", bound),
         middle(reported("own_seconds", costed), ".1f", bound),
+        middle(reported("wall_seconds", costed), ".1f", bound),
         ", ".join(note if n == len(records) else f"{n} {note}" for note, n in notes.items()),
     ]
 

@@ -40,6 +40,16 @@ def run_skbattery(problem: Problem, seed: int, start_clock: StartClock) -> Estim
     return Estimate(float(fit.log_evidence_), float(fit.log_evidence_std_), bool(fit.converged_))
 
 
+def run_direct(problem: Problem, seed: int, start_clock: StartClock) -> Estimate:
+    """``DirectCalibrator``, which simulates in arrays where the problem allows."""
+    from skbattery import DirectCalibrator
+
+    start_clock()
+    fit = DirectCalibrator(problem.simulator, problem.prior, problem.noise, random_state=seed)
+    fit.fit(problem.X, problem.y)
+    return Estimate(float(fit.log_evidence_), float(fit.log_evidence_std_), bool(fit.converged_))
+
+
 def run_dynesty(problem: Problem, seed: int, start_clock: StartClock) -> Estimate:
     """Static nested sampling."""
     from dynesty import NestedSampler
@@ -105,7 +115,7 @@ def run_sober_bo(problem: Problem, seed: int, start_clock: StartClock) -> Estima
     torch.set_default_dtype(torch.float64)
     torch.manual_seed(seed)
     setting_parameters(device=torch.device("cpu"), dtype=torch.float64)
-    coordinates, log_likelihood = Coordinates(problem.prior), _log_likelihood(problem)
+    coordinates = Coordinates(problem.prior)
     ones = torch.ones(len(problem.prior))
     if coordinates.is_normal.any():
         to_physical = coordinates.from_normal
@@ -119,9 +129,14 @@ def run_sober_bo(problem: Problem, seed: int, start_clock: StartClock) -> Estima
         prior = {"prior": "Uniform"}
 
     def evaluate(batch: torch.Tensor) -> tuple[torch.Tensor, torch.Tensor]:
-        values = torch.tensor([log_likelihood(row) for row in to_physical(batch.numpy())])
+        rows = [dict(zip(problem.prior, row, strict=True)) for row in to_physical(batch.numpy())]
+        squares = np.array(
+            [np.sum((problem.simulator(problem.X, p) - problem.y) ** 2) for p in rows]
+        )
+        scale = problem.noise if problem.knows_noise else 1.0
         # Its default objective: minus the logarithm of the distance from the data.
-        return -0.5 * torch.log(2 * (problem.log_normalizer - values)), values
+        objective = -0.5 * np.log(squares / scale**2)
+        return torch.tensor(objective), torch.tensor(problem.log_likelihood_of(squares))
 
     wrapper = SoberWrapper(
         custom_objective_and_loglikelihood=evaluate,
@@ -144,6 +159,7 @@ class Method(NamedTuple):
 
 METHODS = {
     "skbattery": Method("skbattery", run_skbattery),
+    "direct": Method("skbattery", run_direct),
     "dynesty": Method("dynesty", run_dynesty),
     "nautilus": Method("nautilus-sampler", run_nautilus),
     "pyvbmc": Method("pyvbmc", run_pyvbmc),

@@ -6,15 +6,20 @@ sampling from a Student-t mixture fitted to the chains gives the answer; while t
 uneven, the mixture is refitted to the weighted draws. It is all done twice, with independent random
 numbers.
 
-The branching ridges of ``rc3`` are beyond it: it says so, and stores nothing. On any long ridge,
-less than the default effort can come out low by more than the error that it reports.
+The branching ridges of ``rc3`` are beyond it: it says so, and stores nothing. It says the same of
+``spme20``, whose file holds the rough value that it printed, without quantiles.
+
+On any long ridge, too little effort can come out low by more than the error that it reports.
 """
 
 from __future__ import annotations
 
 import argparse
+import dataclasses
+import inspect
 import json
 from collections.abc import Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -22,17 +27,22 @@ from scipy import optimize, special, stats
 from sklearn.mixture import GaussianMixture
 
 from . import problems
+from .ridge_truths import sample_ridge
 
 LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 
 _NEGLIGIBLE = 20.0  # nats below the highest peak
+_SCALE_REFITS = 3
 _DEGREES_OF_FREEDOM = 8
 _GOOD_EFFICIENCY = 0.5  # effective draws per draw
 _WIDE_SHARE, _WIDE_FACTOR = 0.05, 3.0  # copies of the components that guard the tails
 
 
 class Effort(NamedTuple):
-    """The size of one run. Walkers, steps and mixture components are per mode."""
+    """The size of one run. Walkers, steps and mixture components are per mode.
+
+    With no walkers, the draws follow one ridge; see ``benchmarks.ridge_truths``.
+    """
 
     starts: int
     walkers: int
@@ -44,6 +54,7 @@ class Effort(NamedTuple):
 
 VECTORIZED = Effort(starts=200, walkers=64, steps=2000, components=6, draws=400_000, refits=4)
 ONE_BY_ONE = Effort(starts=8, walkers=20, steps=40, components=1, draws=2500)
+ALONG_A_RIDGE = Effort(starts=1, walkers=0, steps=0, components=1, draws=450)
 
 
 class _Posterior:
@@ -52,6 +63,8 @@ class _Posterior:
     def __init__(self, problem: problems.Problem) -> None:
         self.problem, self.coordinates = problem, problems.Coordinates(problem.prior)
         self.n_params = len(problem.prior)
+        # It only guides the search for modes, which sets it if the noise is unknown.
+        self.scale = problem.noise if problem.knows_noise else problem.noise.median()
 
     def residuals(self, points: np.ndarray) -> np.ndarray:
         """Scaled misfits, and then the points themselves as the prior's share."""
@@ -64,15 +77,16 @@ class _Posterior:
             outputs = simulate(values.T[:, :, None])
         else:
             outputs = np.array([simulate(row) for row in values])
-        misfits = (outputs - problem.y).reshape(len(points), -1) / problem.noise
+        misfits = (outputs - problem.y).reshape(len(points), -1) / self.scale
         return np.hstack([misfits, points])
 
     def log_density(self, points: np.ndarray) -> np.ndarray:
         blocks = (points[i : i + 2000] for i in range(0, len(points), 2000))
-        squares = np.concatenate([np.square(self.residuals(block)).sum(1) for block in blocks])
+        misfits = (self.residuals(block)[:, : -self.n_params] for block in blocks)
+        squares = np.concatenate([np.square(self.scale * misfit).sum(1) for misfit in misfits])
         if np.isnan(squares).any():
             raise ValueError("The simulator returned NaN: narrow the problem's prior.")
-        return self.problem.log_normalizer - 0.5 * (squares + self.n_params * np.log(2 * np.pi))
+        return self.problem.log_likelihood_of(squares) + stats.norm.logpdf(points).sum(1)
 
 
 class _Mode(NamedTuple):
@@ -92,13 +106,16 @@ def _find_modes(posterior: _Posterior, starts: int, rng: np.random.Generator) ->
         residuals = posterior.residuals(point + stencil)
         return (residuals[1:] - residuals[0]).T / step
 
-    fits = [
-        optimize.least_squares(
-            lambda point: posterior.residuals(point[None])[0], start, jacobian, ftol=1e-6
-        )
-        for start in rng.standard_normal((starts, posterior.n_params))
-    ]
-    fits.sort(key=lambda fit: fit.cost)
+    def residuals(point: np.ndarray) -> np.ndarray:
+        return posterior.residuals(point[None])[0]
+
+    points = rng.standard_normal((starts, posterior.n_params))
+    for _ in range(1 if posterior.problem.knows_noise else _SCALE_REFITS):
+        fits = [optimize.least_squares(residuals, start, jacobian, ftol=1e-6) for start in points]
+        fits.sort(key=lambda fit: fit.cost)
+        points = [fit.x for fit in fits]
+        if not posterior.problem.knows_noise:
+            posterior.scale *= np.sqrt(np.mean(fits[0].fun[: -posterior.n_params] ** 2))
     modes: list[_Mode] = []
     for fit in fits:
         if fit.cost < fits[0].cost + _NEGLIGIBLE and all(m.distance(fit.x) > 2 for m in modes):
@@ -166,9 +183,28 @@ def _importance_sample(
     return points, posterior.log_density(points) - log_proposal
 
 
+def _run_along_ridge(
+    posterior: _Posterior, n_draws: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
+    problem, n_params = posterior.problem, posterior.n_params
+    if "tolerance" in inspect.signature(problem.simulator).parameters:
+        problem = dataclasses.replace(problem, simulator=partial(problem.simulator, tolerance=1e-5))
+    rough = _Posterior(problem)
+    points, log_proposal = sample_ridge(
+        lambda z: rough.residuals(z[None])[0], n_params, n_draws, rng
+    )
+    return (
+        points,
+        posterior.log_density(points) - log_proposal,
+        [_Mode(points[0], np.eye(n_params))],
+    )
+
+
 def _run(
     posterior: _Posterior, effort: Effort, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
+    if not effort.walkers:
+        return _run_along_ridge(posterior, effort.draws, rng)
     modes = _find_modes(posterior, effort.starts, rng)
     chains = [_explore(posterior, mode, effort, rng) for mode in modes]
     proposal = _fit_proposal(chains, effort.components, rng)
@@ -197,7 +233,8 @@ def establish(
         whichever is larger. ``mode_shares`` gives each draw to the nearest mode, which means
         something only where modes are well apart.
     """
-    effort = effort or (VECTORIZED if problem.vectorized else ONE_BY_ONE)
+    slow = ONE_BY_ONE if len(problem.prior) <= 10 else ALONG_A_RIDGE
+    effort = effort or (VECTORIZED if problem.vectorized else slow)
     posterior = _Posterior(problem)
     runs = [_run(posterior, effort, rng) for rng in np.random.default_rng(seed).spawn(2)]
     points_by_run, log_weights_by_run, modes_by_run = zip(*runs, strict=True)

@@ -6,6 +6,7 @@ from typing import TYPE_CHECKING, Any
 from . import _stored
 
 if TYPE_CHECKING:
+    from ._calibration.direct.estimator import DirectCalibrator
     from ._calibration.estimator import SoberCalibrator
     from ._inverse.estimator import ActiveInverseSurrogate
     from ._optimisation.estimator import SoberOptimizer
@@ -17,6 +18,7 @@ __version__ = "0.1.0"
 __all__ = [
     "ActiveInverseSurrogate",
     "BasqModelSelector",
+    "DirectCalibrator",
     "EpCalibrator",
     "Posterior",
     "SoberCalibrator",

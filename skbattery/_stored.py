@@ -13,6 +13,7 @@ T = TypeVar("T")
 # A stored name, and the module that defines it. A colon gives the name that it has there.
 HOMES = {
     "Report": "_base.report",
+    "DirectCalibrator": "_calibration.direct.estimator",
     "SoberCalibrator": "_calibration.estimator",
     "Misfit": "_calibration.misfit",
     "Transfer": "_calibration.transfer",

@@ -24,7 +24,8 @@ pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 ESTIMATORS = [
     name for name in skbattery.__all__ if issubclass(getattr(skbattery, name), BaseEstimator)
 ]
-SIMULATING = [name for name in ESTIMATORS if hasattr(getattr(skbattery, name), "ask")]
+KEEPING_RUNS = [name for name in ESTIMATORS if name != "DirectCalibrator"]
+SIMULATING = [name for name in KEEPING_RUNS if hasattr(getattr(skbattery, name), "ask")]
 PRIOR = {"a": stats.norm(0, 3)}
 X = np.linspace(0, 1, 12)[:, None]
 y = 0.7 * X[:, 0] + np.random.default_rng(0).normal(0, 0.1, 12)
@@ -35,12 +36,13 @@ def slope(X, params):
 
 
 def five_slopes(X, params):
-    return params["a"] * X[:, :5]
+    return np.asarray(params["a"])[..., None] * X[:, :5]
 
 
 def build(name, simulator=slope, **settings):
     """An estimator of each kind, and the arguments of its fit."""
-    settings = {"max_evals": 24, "batch_size": 8, "random_state": 0} | settings
+    budget = {"max_evals": 24, "batch_size": 8} if name in KEEPING_RUNS else {"max_evals": 20_000}
+    settings = budget | {"random_state": 0} | settings
     kind = getattr(skbattery, name)
     if name == "BasqModelSelector":
         return kind([("only", build("SoberCalibrator", simulator, **settings)[0])]), (X, y)
@@ -60,7 +62,8 @@ def for_sklearn(name, n_outputs=1):
         return skbattery.ActiveInverseSurrogate(None, wide, noise=0.1, random_state=0)
     if name == "SoberOptimizer":
         return skbattery.SoberOptimizer(itemgetter("a"), PRIOR, max_evals=8, random_state=0)
-    return build(name, slope if n_outputs == 1 else five_slopes, max_evals=8)[0]
+    budget = {"max_evals": 8} if name in KEEPING_RUNS else {}
+    return build(name, slope if n_outputs == 1 else five_slopes, **budget)[0]
 
 
 EXPECTED_FAILURES = {
@@ -152,7 +155,7 @@ def test_ask_and_tell_equals_fit(name, fitted):
     assert estimator.set_params(prior={"a": stats.norm()}).ask(*data)
 
 
-@pytest.mark.parametrize("name", ESTIMATORS)
+@pytest.mark.parametrize("name", KEEPING_RUNS)
 def test_an_interrupted_fit_resumes(name, fitted, tmp_path):
     calls = []
 

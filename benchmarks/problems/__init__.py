@@ -1,7 +1,8 @@
 """Calibration problems whose log-evidence and posterior quantiles are known.
 
-Each is one JSON file in ``benchmarks/cases``. The likelihood is independent Gaussian with a known
-standard deviation, and the evidence includes every normalising constant.
+Each is one JSON file in ``benchmarks/cases``. The likelihood is independent Gaussian with one
+standard deviation, and the evidence includes every normalising constant. The *field cases* fit
+imperfect models to real measurements, and infer that deviation.
 """
 
 from __future__ import annotations
@@ -9,22 +10,20 @@ from __future__ import annotations
 import json
 from collections.abc import Callable
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import numpy as np
-from scipy import stats
+from scipy import special, stats
 
 from ._coordinates import Coordinates
+from ._measurements import MissingMeasurements, measurements
 from ._simulators import SIMULATORS, Params
 
 __all__ = ["CASES", "Coordinates", "MissingMeasurements", "Problem", "Truth", "load", "names"]
 
 CASES = Path(__file__).parent.parent / "cases"
-
-
-class MissingMeasurements(OSError):
-    """A problem rests on public measurements that are not on this machine."""
 
 
 class Truth(dict[str, Any]):
@@ -37,7 +36,8 @@ class Truth(dict[str, Any]):
     levels : list of float
         Probabilities at which the marginal posteriors are tabulated.
     quantiles : dict of str to list of float
-        For each parameter, its quantiles at `levels`, in physical units.
+        For each parameter, its quantiles at `levels`, in physical units. A truth from few draws
+        has neither of these two.
     """
 
     def __getattr__(self, name: str) -> Any:
@@ -57,10 +57,10 @@ class Problem:
     simulator : callable
         ``simulator(X, params)``, with the shape of `y`.
     prior : dict of str to frozen scipy.stats distribution
-    X : ndarray of shape (n_rows, 1)
+    X : ndarray of shape (n_rows, n_conditions)
     y : ndarray of shape (n_rows,) or (n_rows, n_outputs)
-    noise : float
-        Standard deviation of the error of each entry of `y`.
+    noise : float or log-uniform distribution
+        Standard deviation of the error of each entry of `y`, or its prior.
     truth : Truth
     vectorized : bool
         Whether the simulator also takes parameter values of shape (n_runs, 1), and then puts
@@ -73,19 +73,34 @@ class Problem:
     prior: dict[str, Any]
     X: np.ndarray
     y: np.ndarray
-    noise: float
+    noise: Any
     truth: Truth
     vectorized: bool
 
     @property
-    def log_normalizer(self) -> float:
-        """The log-likelihood of a perfect fit."""
-        return -0.5 * self.y.size * float(np.log(2 * np.pi * self.noise**2))
+    def knows_noise(self) -> bool:
+        return isinstance(self.noise, float)
+
+    def log_likelihood_of(self, squares: Any) -> Any:
+        """``log p(y | params)`` from the sum of squared residuals; unknown noise is summed out."""
+        n = self.y.size
+        if self.knows_noise:
+            return -0.5 * (n * np.log(2 * np.pi * self.noise**2) + squares / self.noise**2)
+        low, high = self._noise_range
+        # Under a log-uniform prior, the integral is a difference of incomplete gamma functions.
+        near, far = (squares / (2 * scale**2) for scale in (high, low))
+        within = np.maximum(special.gammaincc(n / 2, near) - special.gammaincc(n / 2, far), 1e-300)
+        constant = special.gammaln(n / 2) - np.log(2 * np.log(high / low))
+        return constant + np.log(within) - n / 2 * np.log(np.pi * squares)
+
+    @cached_property
+    def _noise_range(self) -> tuple[float, float]:
+        return self.noise.support()
 
     def log_likelihood(self, params: Params) -> float:
         """Run the simulator once and return ``log p(y | params)``."""
-        residual = (self.simulator(self.X, params) - self.y) / self.noise
-        return self.log_normalizer - 0.5 * float(np.vdot(residual, residual))
+        residual = self.simulator(self.X, params) - self.y
+        return float(self.log_likelihood_of(np.vdot(residual, residual)))
 
 
 def names() -> list[str]:
@@ -101,7 +116,7 @@ def load(name: str, *, download_if_missing: bool = False) -> Problem:
     name : str
         One of `names`.
     download_if_missing : bool, default=False
-        Whether to download the public measurements of ``knee1`` and ``knee2``.
+        Whether to download the public measurements that a problem rests on.
 
     Returns
     -------
@@ -121,8 +136,8 @@ def load(name: str, *, download_if_missing: bool = False) -> Problem:
     if name not in names():
         raise ValueError(f"There is no problem {name!r}. Choose from {', '.join(names())}.")
     case = json.loads((CASES / f"{name}.json").read_text(encoding="utf-8"))
-    if "baumhofer_cell" in case:
-        X, y = _capacity_fade(case["baumhofer_cell"], download_if_missing)
+    if "measurements" in case:
+        X, y = measurements(download_if_missing, **case["measurements"])
     else:
         X, y = np.array(case["X"], dtype=float), np.array(case["y"], dtype=float)
     simulator, vectorized = SIMULATORS[case["model"]]
@@ -130,22 +145,14 @@ def load(name: str, *, download_if_missing: bool = False) -> Problem:
         name=name,
         description=case["description"],
         simulator=simulator,
-        prior={key: getattr(stats, p["dist"])(**p["args"]) for key, p in case["prior"].items()},
+        prior={key: _distribution(entry) for key, entry in case["prior"].items()},
         X=X,
         y=y,
-        noise=case["noise"],
+        noise=noise if isinstance(noise := case["noise"], float) else _distribution(noise),
         truth=Truth(case["truth"]),
         vectorized=vectorized,
     )
 
 
-def _capacity_fade(cell: str, download_if_missing: bool) -> tuple[np.ndarray, np.ndarray]:
-    from skbattery.datasets import DatasetUnavailableError, fetch_baumhofer2014
-
-    try:
-        X, y = fetch_baumhofer2014(cell, download_if_missing=download_if_missing, return_X_y=True)
-    except DatasetUnavailableError as error:
-        raise MissingMeasurements(
-            f"The measurements of Baumhöfer et al. (2014) are not available: {error}"
-        ) from error
-    return X, y
+def _distribution(entry: dict[str, Any]) -> Any:
+    return getattr(stats, entry["dist"])(**entry["args"])

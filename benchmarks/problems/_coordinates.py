@@ -48,6 +48,12 @@ class Coordinates:
         """Map standard normal points, of shape (..., n_params), to physical units."""
         return self._physical(np.where(self.is_normal, points, ndtr(points)))
 
+    def to_normal(self, values: np.ndarray) -> np.ndarray:
+        """The inverse of `from_normal`."""
+        own = np.log(values, out=np.array(values, dtype=float), where=self._is_log)
+        standard = (own - self._offset) / self._scale
+        return np.where(self.is_normal, standard, ndtri(standard.clip(1e-16, 1 - 1e-16)))
+
     def _physical(self, standard: np.ndarray) -> np.ndarray:
         values = self._offset + self._scale * standard
         return np.exp(values, out=values, where=self._is_log)

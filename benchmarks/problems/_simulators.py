@@ -4,6 +4,7 @@ from __future__ import annotations
 
 from collections.abc import Callable, Mapping
 from functools import cache
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -47,6 +48,55 @@ def knees(X: np.ndarray, params: Params) -> np.ndarray:
         change = params[f"rate{i}"] - params[f"rate{i - 1}"]
         lost = lost + change * np.clip(cycle - params[f"knee{i}"], 0, None)
     return 1 - lost
+
+
+@cache
+def _chen2020() -> Any:
+    from ..plain_pybamm import pybamm
+
+    return import_module(f"{pybamm.__name__}.input.parameters.lithium_ion.Chen2020")
+
+
+def balance(X: np.ndarray, params: Params) -> np.ndarray:
+    """An LG M50's voltage from its electrode potentials, down to 2.5 V; `X` is the A·h drawn."""
+    potentials, drawn = _chen2020(), X[:, 0]
+    anode = potentials.graphite_LGM50_ocp_Chen2020(
+        (params["x100"] - drawn / params["Qn"]).clip(0, 1)
+    )
+    cathode = potentials.nmc_LGM50_ocp_Chen2020((params["y100"] + drawn / params["Qp"]).clip(0, 1))
+    return (cathode - anode - params["drop"]).clip(2.5)
+
+
+def exponentials(X: np.ndarray, params: Params) -> np.ndarray:
+    """A voltage that rises towards ``U`` during a rest; `X` is the time in s."""
+    voltage = params["U"]
+    for i in _numbered(params, "tau"):
+        voltage = voltage - params[f"A{i}"] * np.exp(-X[:, 0] / params[f"tau{i}"])
+    return voltage
+
+
+def charge_steps(X: np.ndarray, params: Params) -> np.ndarray:
+    """The A·h that logistic reactions give off above the voltage `X`."""
+    charge = np.zeros(len(X))
+    for i in _numbered(params, "U"):
+        above = 2 * (params[f"U{i}"] - X[:, 0]) / params[f"w{i}"]
+        charge = charge + params[f"Q{i}"] * expit(above)
+    return charge
+
+
+def randles(X: np.ndarray, params: Params) -> np.ndarray:
+    """The circuit R0-p(R1,C1)-p(R2-Wo,C2); `X` is the frequency in Hz, and 1 if imaginary.
+
+    With ``L`` it has an inductance, and with ``a1`` and ``a2`` constant-phase elements.
+    """
+    s = 2j * np.pi * X[:, 0]
+    depth = np.sqrt(s * params["tau"])
+    arms = params["R1"], params["R2"] + params["Rw"] / depth / np.tanh(depth)
+    impedance = params["R0"] + s * params.get("L", 0.0)
+    for i, arm in enumerate(arms, start=1):
+        layer = params[f"C{i}"] * (s ** params[f"a{i}"] if f"a{i}" in params else s)
+        impedance = impedance + arm / (1 + arm * layer)
+    return np.where(X[:, 1], impedance.imag, impedance.real)
 
 
 def circuit(X: np.ndarray, params: Params) -> np.ndarray:
@@ -101,6 +151,7 @@ def incremental_capacity(X: np.ndarray, params: Params) -> np.ndarray:
     return total
 
 
+_TOLERANCE = 1e-7
 _PYBAMM_NAMES = {
     "Dn": "Negative particle diffusivity [m2.s-1]",
     "Dp": "Positive particle diffusivity [m2.s-1]",
@@ -110,22 +161,30 @@ _PYBAMM_NAMES = {
 }
 
 
+def _simulation(model: str, cell: Any, tolerance: float = _TOLERANCE) -> Any:
+    from ..plain_pybamm import finite_volumes, pybamm
+
+    equations = getattr(pybamm.lithium_ion, model)(options={"contact resistance": "true"})
+    return pybamm.Simulation(
+        equations,
+        parameter_values=cell,
+        solver=pybamm.IDAKLUSolver(
+            rtol=tolerance, atol=tolerance / 10, output_variables=["Voltage [V]"]
+        ),
+        **finite_volumes(equations),  # The truths are those of this mesh.
+    )
+
+
 @cache
 def _pulse_simulation(model: str, amperes: float, pulse: float, free: frozenset[str]) -> Any:
-    from ..plain_pybamm import finite_volumes, pybamm
+    from ..plain_pybamm import pybamm
 
     cell = pybamm.ParameterValues("Chen2020")
     cell.set_initial_state(0.8)
     cell["Current function [A]"] = amperes * (pybamm.t < pulse)
     for name in free:
         cell[name] = "[input]"
-    equations = getattr(pybamm.lithium_ion, model)(options={"contact resistance": "true"})
-    return pybamm.Simulation(
-        equations,
-        parameter_values=cell,
-        solver=pybamm.IDAKLUSolver(rtol=1e-7, atol=1e-8, output_variables=["Voltage [V]"]),
-        **finite_volumes(equations),  # The truths are those of this mesh.
-    )
+    return _simulation(model, cell)
 
 
 def _pulse_and_rest(
@@ -148,17 +207,72 @@ def dfn(X: np.ndarray, params: Params) -> np.ndarray:
     return _pulse_and_rest(X, params, "DFN", amperes=5.0, pulse=120, end=300)
 
 
+# Each parameter is a factor on this entry of the set, but the contact resistance is in ohm.
+_FACTORS = {
+    **{key: name for key, name in _PYBAMM_NAMES.items() if key != "Rc"},
+    "kappa": "Electrolyte conductivity [S.m-1]",
+    "tdf": "Thermodynamic factor",
+    "sigma_p": "Positive electrode conductivity [S.m-1]",
+    "j_n": "Negative electrode exchange-current density [A.m-2]",
+    "j_p": "Positive electrode exchange-current density [A.m-2]",
+    "eps_n": "Negative electrode porosity",
+    "eps_s": "Separator porosity",
+    "eps_p": "Positive electrode porosity",
+    "active_n": "Negative electrode active material volume fraction",
+    "active_p": "Positive electrode active material volume fraction",
+    "b_n": "Negative electrode Bruggeman coefficient (electrolyte)",
+    "b_s": "Separator Bruggeman coefficient (electrolyte)",
+    "b_p": "Positive electrode Bruggeman coefficient (electrolyte)",
+    "c_n": "Initial concentration in negative electrode [mol.m-3]",
+    "c_p": "Initial concentration in positive electrode [mol.m-3]",
+}
+
+
+@cache
+def pulse_train_simulation(tolerance: float = _TOLERANCE) -> Any:
+    """An SPMe of the LG M50 under the four pulses, whose inputs are those of `spme_factors`."""
+    from ..plain_pybamm import pybamm
+
+    def scaled(entry: Any, factor: Any) -> Any:
+        return (lambda *state: factor * entry(*state)) if callable(entry) else factor * entry
+
+    cell = pybamm.ParameterValues("Chen2020")
+    cell.set_initial_state(0.6)
+    for key, name in _FACTORS.items():
+        cell[name] = scaled(cell[name], pybamm.InputParameter(key))
+    cell[_PYBAMM_NAMES["Rc"]] = pybamm.InputParameter("Rc")
+    cell["Current function [A]"] = sum(
+        amperes * (pybamm.t >= start) * (pybamm.t < end) if start else amperes * (pybamm.t < end)
+        for start, end, amperes in _PULSES
+    )
+    cell.update({"Lower voltage cut-off [V]": 2.0, "Upper voltage cut-off [V]": 4.6})
+    return _simulation("SPMe", cell, tolerance)
+
+
+def spme_factors(X: np.ndarray, params: Params, tolerance: float = _TOLERANCE) -> np.ndarray:
+    """SPMe voltage from about 60 % charge under four pulses, with 20 parameters."""
+    inputs = {key: float(params[key]) for key in sorted(params)}
+    simulation = pulse_train_simulation(tolerance)
+    solution = simulation.solve([0, 1800], inputs=inputs, t_interp=np.unique(X[:, 0]))
+    return np.interp(X[:, 0], solution.t, solution["Voltage [V]"].entries)
+
+
 # Each simulator, and whether it broadcasts over parameter values.
 SIMULATORS: dict[str, tuple[Callable[[np.ndarray, Params], np.ndarray], bool]] = {
-    simulator.__name__: (simulator, simulator not in (spme, dfn))
+    simulator.__name__: (simulator, simulator not in (spme, dfn, spme_factors))
     for simulator in (
         polynomial,
         relaxation,
         knees,
+        balance,
+        exponentials,
+        charge_steps,
+        randles,
         circuit,
         thevenin,
         incremental_capacity,
         spme,
         dfn,
+        spme_factors,
     )
 }

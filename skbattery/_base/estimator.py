@@ -48,6 +48,8 @@ class SimulatingEstimator(AskTellMixin, ABC):
     verbose: Any
     random_state: Any
 
+    _evals_range, _keeps_runs = (validation.MIN_EVALS, validation.MAX_EVALS), True
+
     @abstractmethod
     def _task(self, *data: Any) -> Task:
         """Validate the arguments and the data of ``fit``."""
@@ -94,17 +96,18 @@ class SimulatingEstimator(AskTellMixin, ABC):
         return stack
 
     def _checked_task(self, data: Sequence[Any]) -> Task:
-        validation.check_integer(
-            "max_evals", self.max_evals, validation.MIN_EVALS, validation.MAX_EVALS
-        )
+        validation.check_integer("max_evals", self.max_evals, *self._evals_range)
         validation.check_integer("batch_size", self.batch_size, 1, validation.MAX_BATCH)
         validation.check_device(self.device)
         validation.check_switches(self.warm_start, self.verbose)
         validation.check_kernel(getattr(self, "kernel", None))
         validation.check_unmasked(*data)
         task = self._task(*data)
-        validation.check_size(len(task.prior.names), int(np.prod(task.shape or ())), self.max_evals)
+        self._check_size(task.prior, int(np.prod(task.shape or ())))
         return task
+
+    def _check_size(self, prior: JointPrior, n_values: int) -> None:
+        validation.check_size(len(prior.names), n_values, self.max_evals * self._keeps_runs)
 
     def _start(self, task: Task, seed: int, earlier: Reuse) -> Loop:
         device = validation.check_device(self.device)
@@ -179,7 +182,7 @@ class SimulatingEstimator(AskTellMixin, ABC):
         self._names = loop.task.prior.names
         self._identity, self._fitted_settings = loop.task.fingerprints(), self._settings()
         self._runs = as_records(loop.runs)
-        self.n_evals_ = len(loop.runs) + loop.n_spent
+        self.n_evals_ = loop.n_evals
         self.n_failed_ = sum(run["output"] is None for run in self._runs)
         for name in ("_session", "_live"):
             self.__dict__.pop(name, None)

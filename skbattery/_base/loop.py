@@ -168,6 +168,11 @@ class Loop:
         """The runs that this search asked for."""
         return {run.index: run for run in self.runs[len(self.earlier) :]} | self.received
 
+    @property
+    def n_evals(self) -> int:
+        """All simulations of the finished batches."""
+        return self.n_spent + len(self.runs) + self.search.n_own_runs
+
     def record(self, run: Run) -> None:
         del self.pending[run.index]
         self.received[run.index] = run
@@ -181,7 +186,7 @@ class Loop:
         self._propose([run.output for run in batch])
 
     def _propose(self, outputs: Any) -> None:
-        self.search.remaining = max(self._max_evals - self.n_spent - len(self.runs), 0)
+        self.search.remaining = max(self._max_evals - self.n_evals, 0)
         try:
             with one_thread():
                 z = self._steps.send(outputs)
@@ -224,8 +229,9 @@ class Loop:
         """Simulate until the search is content or out of budget."""
         # Left to itself, the bar appears in a terminal or notebook once a fit proves long.
         options = {"disable": None, "delay": 3.0} if verbose == "auto" else {"disable": not verbose}
-        done = self.n_spent + len(self.runs) + len(self.received)
+        done = self.n_evals + len(self.received)
         with _Bar(total=self._max_evals, initial=done, unit="sim", leave=False, **options) as bar:
+            self.search.on_own_runs = bar.update
 
             def keep(run: Run) -> None:
                 if checkpoint is not None:

@@ -41,8 +41,12 @@ def check_positive(name: str, value: Any) -> None:
 def check_switches(warm_start: Any, verbose: Any) -> None:
     if not isinstance(warm_start, numbers.Integral | np.bool_):
         raise TypeError(f"warm_start must be True or False; got {warm_start!r}.")
-    if not isinstance(verbose, numbers.Integral | np.bool_) and verbose != "auto":
-        raise ValueError(f"verbose must be True, False or 'auto'; got {verbose!r}.")
+    check_auto_switch("verbose", verbose)
+
+
+def check_auto_switch(name: str, value: Any) -> None:
+    if not isinstance(value, numbers.Integral | np.bool_) and value != "auto":
+        raise ValueError(f"{name} must be True, False or 'auto'; got {value!r}.")
 
 
 def check_kernel(kernel: Any) -> None:

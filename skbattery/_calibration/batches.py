@@ -15,7 +15,6 @@ from torch import Tensor
 from .._core import tuning
 from .._core.acquisition import choose_batch
 from .._core.emulators.residual import ResidualEmulator
-from .._core.gp import SharedKernelGP
 from .._statistics.mixture import shares
 from .._statistics.tensors import resample
 from .candidate_modes import CandidateModes, optimistic_log_posterior
@@ -48,11 +47,11 @@ class Planner:
         n_following = min(tuning.RUNS_PER_MODE * len(unexplored), n_searching - n_reserved)
         following, n_modes = self._follow(modes, unexplored, n_following)
         points = survey.non_implausible[: n_searching - len(following)]
-        self._surveyor.record_effort(n_modes, len(points))
+        self._surveyor.record_trials(n_modes + len(points))
         refining = self._refine(survey.sample, size - len(exploring) - len(following) - len(points))
         return torch.cat([refining, following, points, exploring])
 
-    def _recombine(self, gp: SharedKernelGP, z: Tensor, size: int, by_std: bool = False) -> Tensor:
+    def _recombine(self, z: Tensor, size: int, by_std: bool = False) -> Tensor:
         """At most ``size`` of ``z``, (n, d), weighted evenly or by the log-likelihood's error."""
         if size <= 0:
             return z[:0]
@@ -66,7 +65,11 @@ class Planner:
         odds = emulator.failure_odds(z)
         weights = weights * (odds <= max(float(odds.median()), max_odds)) / (1 + odds)
         inputs = emulator.space.inputs(z)
-        return z[choose_batch(gp, inputs, weights, size, self._rng, self._acquisition, mean, std)]
+        return z[
+            choose_batch(
+                emulator.gp, inputs, weights, size, self._rng, self._acquisition, mean, std
+            )
+        ]
 
     def _explore(self, size: int) -> Tensor:
         """Exploration points, from the part of the prior that is hardest to rule out."""
@@ -76,7 +79,7 @@ class Planner:
         fails = emulator.failure_odds(z) > tuning.MAX_ODDS
         bound = optimistic_log_posterior(emulator, z) - tuning.FAILURE_PENALTY * fails
         best = bound.topk(int(tuning.OPTIMISTIC_SHARE * n)).indices
-        return self._recombine(emulator.wide_gp, z[best], size)
+        return self._recombine(z[best], size)
 
     def _follow(self, modes: CandidateModes, chosen: Tensor, size: int) -> tuple[Tensor, int]:
         """The optima of the first ``chosen`` modes and points around them; and how many modes."""
@@ -86,21 +89,12 @@ class Planner:
         chosen = chosen[: max(1, size // tuning.MIN_RUNS_PER_MODE)]
         n_each = max(tuning.MIN_AROUND, tuning.AROUND_PER_RUN * size // len(chosen))
         around = self._emulator.space.symmetry.fold(modes.around(chosen, n_each, self._rng))
-        around = self._recombine(self._emulator.wide_gp, around, size - len(chosen))
+        around = self._recombine(around, size - len(chosen))
         return torch.cat([optima[chosen], around]), len(chosen)
 
     def _refine(self, sample: Sample, size: int) -> Tensor:
-        """Points from among the particles, a hotter stage, and the walkers on the ridges."""
-        sampler, frontier = self._surveyor.sampler, sample.frontier
-        n = max(tuning.MIN_REFINING, tuning.REFINING_PER_RUN * size)
-        wider = sampler.proposal((1.0, sample.mixture.widened(tuning.HOT_WIDENING)))
-        draws = sampler.importance(wider, tuning.HOT_OVERSAMPLING * n)
-        heated = draws.log_weights - draws.log_target * (1 - 1 / tuning.HOT_TEMPERATURE)
-        candidates = [
-            sample.particles[:: max(1, len(sample.particles) // n)],
-            draws.z[resample(shares(heated), n, self._rng)],
-            frontier.z[-tuning.N_WALKERS_OFFERED :],
-            frontier.z[frontier.unknown][-tuning.N_UNKNOWN_OFFERED :],
-        ]
-        z = torch.cat(candidates).unique(dim=0)
-        return self._recombine(self._emulator.gp, z, size, by_std=True)
+        """Points from among the draws, weighted to favour the posterior's edge."""
+        n, cloud = max(tuning.MIN_REFINING, tuning.REFINING_PER_RUN * size), sample.cloud
+        heated = cloud.log_weights - cloud.log_target * (1 - 1 / tuning.HOT_TEMPERATURE)
+        chosen = [resample(shares(log), n, self._rng) for log in (sample.log_forgiven, heated)]
+        return self._recombine(cloud.z[torch.cat(chosen).unique()], size, by_std=True)

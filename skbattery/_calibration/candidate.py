@@ -48,7 +48,9 @@ class Candidate:
 
     def fit(self, epsilon: float | None) -> SoberCalibrator:
         """A fitted clone, or an earlier one with the same settings. It gives no warnings."""
-        fit = clone(self._given).set_params(epsilon=epsilon)
+        fit = clone(self._given)
+        if fit.discrepancy is not None:
+            fit.set_params(epsilon=epsilon)
         settings = fit._settings()
         for earlier in self._fits:
             if earlier._fitted_settings == settings:

@@ -20,19 +20,18 @@ from .._base.loop import Loop, Task, all_failed
 from .._base.prediction import noise_variance
 from .._base.report import EVIDENCE_TITLES, Report, posterior_report
 from .._core.acquisition import check_acquisition
-from .._core.results import predictive_nodes
 from .._core.search import Search
 from .._likelihood_free import Discrepancy, PseudoEvidence, PseudoEvidenceSearch
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import CustomLikelihood, ResidualLikelihood
 from .._statistics.noise_rules import Series, is_per_row, split_into_series
 from .._statistics.prior import JointPrior, as_prior
-from .._statistics.tensors import to_numpy
 from .._stored import published
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning
+from .description import CalibrationSearch
 from .exchangeable import declared_groups
 from .misfit import Misfit, experiment_names
-from .search import EvidenceSearch, PosteriorSearch
+from .search import EvidenceSearch
 from .transfer import Transfer
 
 _DEFAULT_TOL = 0.05
@@ -65,7 +64,7 @@ class SoberCalibrator(Calibrator):
         Most simulations of a fit, with checks and with those that it reuses.
     tol : float or "auto", default="auto"
         The standard deviation of the log-evidence, in nats, at which to stop. "auto" is 0.05, or
-        0.15 with a ``discrepancy``. A posterior with many modes reports a larger one.
+        0.15 with a ``discrepancy``.
     batch_size : int, default=16
         Simulations per round. Make it a multiple of the number of workers.
     exchangeable : list or "auto" or None, default="auto"
@@ -155,6 +154,8 @@ default="uncertainty"
     _misfit: Misfit | None = None
     _transfer: Transfer | None = None
 
+    _more_evals = "Raise max_evals (warm_start=True continues a fit)"
+
     def __init__(
         self,
         simulator: Callable[..., Any] | None,
@@ -206,7 +207,7 @@ default="uncertainty"
         check_acquisition(self.acquisition)
         self._check_criterion()
         prior = as_prior(self.prior)
-        validation.check_size(len(prior.names), y.size, self.max_evals)
+        self._check_size(prior, y.size)
         series = split_into_series(self.noise, X, y.reshape(len(y), -1))
         return self._task_for(X, y, prior, series, self.proposal)
 
@@ -242,7 +243,7 @@ default="uncertainty"
         prior: JointPrior,
         series: list[Series],
         proposal: Any,
-        search: type[EvidenceSearch] = PosteriorSearch,
+        describes: bool = True,
     ) -> Task:
         validation.check_simulator(self.simulator, X, prior)
         declared = declared_groups(self.exchangeable, self.simulator, prior)
@@ -251,21 +252,16 @@ default="uncertainty"
             raise ValueError(f"proposal has {list(start.names)}, but prior {list(prior.names)}.")
 
         def make_search(space: LatentSpace, rng: np.random.Generator) -> Search:
-            shared = {
-                "tol": self._tolerance(),
-                "declared": declared,
-                "start": start,
-                "acquisition": self.acquisition,
-                "kernel": self.kernel,
-            }
+            shared = {"tol": self._tolerance(), "declared": declared, "start": start}
             if self.discrepancy is not None:
-                distance = Discrepancy(self.discrepancy, y)
                 return PseudoEvidenceSearch(
                     space,
                     self.batch_size,
                     rng,
-                    discrepancy=distance,
+                    discrepancy=Discrepancy(self.discrepancy, y),
                     epsilon=self.epsilon,
+                    acquisition=self.acquisition,
+                    kernel=self.kernel,
                     **shared,
                 )
             likelihood = (
@@ -273,15 +269,33 @@ default="uncertainty"
                 if self.log_likelihood is None
                 else CustomLikelihood(series, self.log_likelihood, y)
             )
-            return search(
-                space, self.batch_size, rng, observed=y.ravel(), likelihood=likelihood, **shared
+            return self._evidence_search(
+                space, rng, X, y, likelihood=likelihood, describes=describes, **shared
             )
 
         return Task(bind(self.simulator, X), y.shape, prior, (X, y), make_search, series, y)
 
+    def _evidence_search(
+        self,
+        space: LatentSpace,
+        rng: np.random.Generator,
+        X: np.ndarray,
+        y: np.ndarray,
+        **shared: Any,
+    ) -> CalibrationSearch:
+        return EvidenceSearch(
+            space,
+            self.batch_size,
+            rng,
+            observed=y.ravel(),
+            acquisition=self.acquisition,
+            kernel=self.kernel,
+            **shared,
+        )
+
     def _adopt(self, loop: Loop) -> None:
         search, result = loop.search, _require_result(loop)
-        assert isinstance(search, PosteriorSearch | PseudoEvidenceSearch)
+        assert isinstance(search, CalibrationSearch | PseudoEvidenceSearch)
         self._X, self._y = loop.task.data
         self.log_evidence_, self.log_evidence_std_ = result.log_evidence, result.std
         self.converged_, self._doubts = not result.doubts, list(result.doubts)
@@ -293,28 +307,26 @@ default="uncertainty"
         self._discrepancy_faults, self._log_ceiling = "", np.inf
         self.epsilon_: float | None = None
         self.residuals_ = self._misfit = self._transfer = None
-        if isinstance(search, PosteriorSearch):
+        if isinstance(search, CalibrationSearch):
             self._adopt_evidence(search, loop.task.context)
         else:
             self._adopt_pseudo_evidence(search, result)
 
-    def _adopt_evidence(self, search: PosteriorSearch, series: list[Series]) -> None:
-        result, emulator, prior = search.result, search.emulator, search.space.prior
+    def _adopt_evidence(self, search: CalibrationSearch, series: list[Series]) -> None:
+        found, n_params = search.description, search.space.dim
         self.evidence_kind_ = "readings" if any(s.stretch is not None for s in series) else "true"
-        self.posterior_, self.map_params_ = search.posterior, search.peak
+        self.posterior_, self.map_params_ = found.posterior, found.peak
         experiments = experiment_names(self.simulator, self._X, self._y)
         self._misfit = Misfit.of(self._X, self._y, search.peak_outputs, series, experiments)
         self.residuals_ = next((self._y - o for o in search.peak_outputs if o is not None), None)
-        nodes, weights = predictive_nodes(result.cloud, emulator.coordinates, search.rng)
-        self._nodes = search.space.map.to_physical(to_numpy(nodes))
-        self._node_weights = to_numpy(weights)
-        excess = emulator.residuals(nodes)
-        self._transfer = Transfer.of(self._X, -self._node_weights @ excess, bool(experiments))
+        self._nodes, self._node_weights = found.nodes, found.node_weights
+        shortfall = -found.node_weights @ found.residuals
+        self._transfer = Transfer.of(self._X, shortfall, bool(experiments))
         if self.log_likelihood is None:
-            estimates = emulator.likelihood.estimates(excess, self._node_weights)
+            estimates = search.likelihood.estimates(found.residuals, found.node_weights)
             self.noise_params_ = list(estimates.values())
             self._noise_findings = noise_findings(
-                series, emulator.best_whitened(), len(prior.names), experiments
+                series, found.best_whitened, n_params, experiments
             ) + step_findings(series, self._y)
 
     def _adopt_pseudo_evidence(self, search: PseudoEvidenceSearch, result: PseudoEvidence) -> None:
@@ -338,11 +350,13 @@ default="uncertainty"
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         found: list[tuple[str, type[Warning]]] = []
         if self._doubts and self.evidence_kind_ != "pseudo":
-            message = _not_converged("The evidence", self._doubts, self.n_evals_)
+            message = self._not_converged("The evidence", self._doubts, self.n_evals_)
             found.append((message, ConvergenceWarning))
         elif self._doubts:
             remedy = "raise epsilon"
-            message = _not_converged("The pseudo-evidence", self._doubts, self.n_evals_, remedy)
+            message = self._not_converged(
+                "The pseudo-evidence", self._doubts, self.n_evals_, remedy
+            )
             found.append((message, ConvergenceWarning))
         if self._discrepancy_faults:
             found.append((self._discrepancy_faults, FailedSimulationWarning))
@@ -356,6 +370,14 @@ default="uncertainty"
         findings = prior_findings(self.posterior_) + (self._misfit.findings if self._misfit else [])
         found += [(finding, UserWarning) for finding in findings]
         return found + [(finding, NoiseModelWarning) for finding in self._noise_findings]
+
+    def _not_converged(
+        self, subject: str, doubts: Any, n_evals: int, remedy: str = "narrow the prior"
+    ) -> str:
+        return (
+            f"{subject} has not converged after {n_evals} simulations: {'; '.join(doubts)}. "
+            f"{self._more_evals}, or {remedy}."
+        )
 
     def predict(
         self,
@@ -503,11 +525,11 @@ default="uncertainty"
             raise TypeError("Scoring other rows than the training data needs a simulator.")
         columns, posterior = y.reshape(len(y), -1), self.posterior_
         series = split_into_series(noise, X, columns, self._noise_priors, True, n_held_out)
-        loop = self._run(self._task_for(X, y, posterior.prior, series, posterior, EvidenceSearch))
+        loop = self._run(self._task_for(X, y, posterior.prior, series, posterior, False))
         result = _require_result(loop)
         if result.doubts:
-            message = _not_converged(
-                f"The score (±{result.std:.2g})", result.doubts, len(loop.runs)
+            message = self._not_converged(
+                f"The score (±{result.std:.2g})", result.doubts, loop.n_evals
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return result.log_evidence
@@ -551,12 +573,3 @@ def _require_result(loop: Loop) -> Any:
             loop.search.discrepancy.require_some_finite(at_end=True)
         raise all_failed(loop.runs, loop.task.prior)
     return loop.search.result
-
-
-def _not_converged(
-    subject: str, doubts: Any, n_evals: int, remedy: str = "narrow the prior"
-) -> str:
-    return (
-        f"{subject} has not converged after {n_evals} simulations: {'; '.join(doubts)}. "
-        f"Raise max_evals (warm_start=True continues a fit), or {remedy}."
-    )

@@ -1,33 +1,22 @@
 """A Gaussian process whose outputs share one kernel, and so one Cholesky factor.
 
 Equation numbers are those of Rasmussen and Williams (2006), *Gaussian Processes for Machine
-Learning*. gpytorch supplies the kernel, with its constraints, priors and gradients. The algebra is
-done here, because a search asks for thousands of small predictions, on which the overhead of
-gpytorch's ``ExactGP`` would dominate.
+Learning*. The algebra is done here, because a search asks for thousands of small predictions, on
+which the overhead of gpytorch's ``ExactGP`` would dominate.
 """
 
 from __future__ import annotations
 
-import copy
 import math
 from collections.abc import Callable
-from typing import Any
 
 import numpy as np
 import torch
-from scipy.optimize import minimize
 from torch import Tensor
 
-from .._statistics.tensors import identity_like, to_numpy, to_tensor
-from .kernel import Matern
-from .kernel_limits import move_within_limits, tunable_parameters
+from .kernels.covariance import Covariance, blocks
+from .least_squares import with_jacobian
 
-# Kernel values per block of a prediction, to stay in the processor's cache, and its fewest rows.
-_CHUNK_ENTRIES, _FEWEST_ROWS = 100_000, 128
-# Inputs have a spread near one, so these lengths range from all but white to all but constant.
-_LOG_LENGTH_RANGE = (math.log(0.01), math.log(200.0))
-# A weak normal prior on the log lengths settles those that few runs leave open.
-_LOG_LENGTH_MEAN, _LOG_LENGTH_STD = 1, 2.0
 # From the rounding error of a Cholesky factor to pure noise, relative to the amplitude.
 _LOG_NUGGET_RANGE = (math.log(1e-13), math.log(10.0))
 # Most simulators are deterministic, so tuning starts from interpolation.
@@ -37,9 +26,9 @@ _NUGGET_STEP = 4.0
 # The weighted nugget starts within so many nats of its limit. Further down, the likelihood is too
 # flat to pull it up.
 _NUGGET_REACH = 3
-# L-BFGS-B stops early: the next round goes on from here, and has more data.
-_STOPPING = {"maxls": 5, "ftol": 1e-4, "gtol": 2e-3}
-# Added in turn to a matrix that rounding has left indefinite.
+# Shares of the diagonal that are added to it: always, and in turn if it is still indefinite. A
+# kernel's size may change by decades between points, and its rounding errors with it.
+_ROUNDING = 1e-13
 _JITTERS = [10.0**exponent for exponent in range(-12, 1)]
 
 
@@ -61,32 +50,19 @@ class SharedKernelGP:
     Variances and covariances leave out the amplitude, and those of new points the nugget too.
     """
 
-    def __init__(
-        self,
-        dim: int,
-        device: torch.device,
-        kernel: Any = None,
-        order: int = 2,
-        nugget: float = _FIRST_NUGGET,
-    ) -> None:
-        with device:
-            self.kernel = Matern(dim, order) if kernel is None else copy.deepcopy(kernel)
-        self.kernel.to(device=device, dtype=torch.float64)
-        if kernel is None:
-            # Longer than the typical distance between two points, √(2 dim): a smooth first guess.
-            self.kernel.raw_lengthscale.data.fill_(math.log(2 * math.sqrt(dim)))
-        move_within_limits(self.kernel)
+    def __init__(self, kernel: Covariance, nugget: float = _FIRST_NUGGET) -> None:
+        self.kernel = kernel
         self._log_nuggets = np.log([nugget, _FIRST_NUGGET])
-
-    def _gram(self, a: Tensor, b: Tensor) -> Tensor:
-        if isinstance(self.kernel, Matern):
-            return self.kernel.forward(a, b)
-        return self.kernel(a, b).to_dense()
 
     @property
     def nugget(self) -> float:
         """The noise variance of a point of zero weight, relative to the amplitude."""
         return math.exp(self._log_nuggets[0])
+
+    @property
+    def noise_variance(self) -> float:
+        """The same in the outputs' units, summed over them, as last conditioned."""
+        return self.nugget * float(self.amplitudes.sum())
 
     def nuggets_at(self, x: Tensor, nugget_weights: Tensor | None) -> Tensor:
         constant = torch.full_like(x[:, 0], self.nugget)
@@ -112,23 +88,18 @@ class SharedKernelGP:
         y = y - y.mean(0)
         size = max(float(y.norm()), 1e-150)
         y, log_limit = y / size, math.log(max_noise) - 2 * math.log(size)
-        parameters, limits = tunable_parameters(self.kernel)
-        sizes = [p.numel() for p in parameters]
+        hyperparameters, limits = self.kernel.hyperparameters()
 
         def load(vector: np.ndarray) -> None:
             self._log_nuggets = vector[:2] * _NUGGET_STEP
-            values = to_tensor(vector[2:], x.device).split(sizes)
-            for parameter, value in zip(parameters, values, strict=True):
-                parameter.data = value.clone().view_as(parameter)
+            self.kernel.load(vector[2:])
 
         losses: list[float] = []
 
         def loss(vector: np.ndarray) -> tuple[float, np.ndarray]:
             load(vector)
             try:
-                value, gradient = self._loss_and_gradient(
-                    x, y, nugget_weights, log_limit, parameters
-                )
+                value, gradient = self._loss_and_gradient(x, y, nugget_weights, log_limit)
             except ValueError:
                 if not losses:
                     raise
@@ -145,48 +116,32 @@ class SharedKernelGP:
             amplitude = float((alpha * y).sum()) / len(x)
             highest = log_limit - math.log(amplitude + 1e-30)
             self._log_nuggets[1] = np.clip(self._log_nuggets[1], highest - _NUGGET_REACH, highest)
-        if isinstance(self.kernel, Matern):
-            limits = [_LOG_LENGTH_RANGE] * sum(sizes)
         bounds = [(lowest, _LOG_NUGGET_RANGE[1] / _NUGGET_STEP), (lowest, top), *limits]
-        start = np.concatenate(
-            [self._log_nuggets / _NUGGET_STEP, *(to_numpy(p).ravel() for p in parameters)]
+        start = np.concatenate([self._log_nuggets / _NUGGET_STEP, hyperparameters])
+        least, best = self.kernel.minimise(
+            loss, np.clip(start, *np.array(bounds).T), bounds, n_steps
         )
-        result = minimize(
-            loss,
-            np.clip(start, *np.array(bounds).T),
-            jac=True,
-            method="L-BFGS-B",
-            bounds=bounds,
-            options={"maxfun": n_steps, **_STOPPING},
-        )
-        load(result.x)
-        return -float(result.fun) * len(x)
+        load(best)
+        return -least * len(x)
 
     @torch.no_grad()
     def _factor_for(self, x: Tensor, nugget_weights: Tensor | None) -> Tensor:
-        return _factorise(self._gram(x, x), self.nuggets_at(x, nugget_weights))
+        return _factorise(self.kernel(x, x), self.nuggets_at(x, nugget_weights))
 
     def _loss_and_gradient(
-        self,
-        x: Tensor,
-        y: Tensor,
-        nugget_weights: Tensor | None,
-        log_limit: float,
-        parameters: list[Tensor],
+        self, x: Tensor, y: Tensor, nugget_weights: Tensor | None, log_limit: float
     ) -> tuple[float, np.ndarray]:
         """Negative log marginal likelihood per point (eq. 5.8), with the amplitude profiled out.
 
-        Its derivative by the kernel matrix has a closed form (eq. 5.9), so autograd runs through
-        the kernel alone. Noise beyond ``log_limit`` costs a quadratic penalty.
+        Its derivative by the kernel matrix has a closed form (eq. 5.9), which the kernel carries
+        on to its hyperparameters. Noise beyond ``log_limit`` costs a quadratic penalty.
         """
         n, nuggets = len(x), self.nuggets_at(x, nugget_weights)
-        with torch.enable_grad():
-            gram = self._gram(x, x)
-            penalty = self._hyperprior_penalty(x.new_zeros(()))
-        factor = _factorise(gram.detach(), nuggets)
+        gram = self.kernel.gram(x)
+        factor = _factorise(gram.matrix, nuggets)
         alpha = torch.cholesky_solve(y, factor)
         misfit = float((alpha * y).sum()) + 1e-30
-        value = 0.5 * n * math.log(misfit) + float(factor.diagonal().log().sum() + penalty.detach())
+        value = 0.5 * n * math.log(misfit) + float(factor.diagonal().log().sum()) + gram.penalty
         excess = max(self._log_nuggets[1] + math.log(misfit / n) - log_limit, 0.0)
         value += n * excess**2 / 2
         slope = torch.addmm(
@@ -196,74 +151,86 @@ class SharedKernelGP:
             beta=0.5,
             alpha=-n * (0.5 + excess) / misfit,
         )
-        by_kernel: Any = []
-        if parameters:
-            with torch.enable_grad():
-                by_kernel = torch.autograd.grad((gram * slope).sum() + penalty, parameters)
         diagonal = slope.diagonal() * _NUGGET_STEP
         by_nuggets = [
             float(diagonal.sum()) * self.nugget,
             float(diagonal @ (nuggets - self.nugget)) + n * excess * _NUGGET_STEP,
         ]
-        gradient = np.concatenate([by_nuggets, *(to_numpy(g).ravel() for g in by_kernel)])
-        return value / n, gradient / n
-
-    def _hyperprior_penalty(self, zero: Tensor) -> Tensor:
-        if isinstance(self.kernel, Matern):
-            offsets = self.kernel.raw_lengthscale - _LOG_LENGTH_MEAN
-            return offsets.square().sum() / (2 * _LOG_LENGTH_STD**2)
-        priors = self.kernel.named_priors()
-        terms = (prior.log_prob(value(module)).sum() for _, module, prior, value, _ in priors)
-        return -sum(terms, zero)
+        return value / n, np.concatenate([by_nuggets, gram.gradient(slope)]) / n
 
     @torch.no_grad()
     def condition(self, x: Tensor, y: Tensor, nugget_weights: Tensor | None = None) -> None:
         """Take ``x``, (n, d), and ``y``, (n, k), as training data (algorithm 2.1)."""
         self.centre = y.mean(0)
         centred = y - self.centre
-        self._inputs, self.nuggets = x, self.nuggets_at(x, nugget_weights)
+        self.nuggets = self.nuggets_at(x, nugget_weights)
         self._factor = self._factor_for(x, nugget_weights)
         self._alpha = torch.cholesky_solve(centred, self._factor)
+        self._basis = self.kernel.centred_at(x)
         self.amplitudes = (self._alpha * centred).mean(0).clamp(min=1e-300)
 
-    def _chunked(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
-        rows = max(_FEWEST_ROWS, _CHUNK_ENTRIES // len(self._factor))
-        return torch.cat([function(chunk) for chunk in x.split(rows)])
+    def _blockwise(self, function: Callable[[Tensor], Tensor], x: Tensor) -> Tensor:
+        return torch.cat([function(block) for block in blocks(x, len(self._factor))])
 
-    def _explained(self, x: Tensor) -> Tensor:
-        cross = self._gram(x, self._inputs)
+    def _whitened(self, cross: Tensor) -> Tensor:
         return torch.linalg.solve_triangular(self._factor.T, cross, upper=True, left=False)
 
     @torch.no_grad()
     def mean_at(self, x: Tensor) -> Tensor:
         """Posterior mean (eq. 2.25), of shape (n, k)."""
-        centred = self._chunked(lambda part: self._gram(part, self._inputs) @ self._alpha, x)
-        return centred + self.centre
+        return self._blockwise(lambda block: self._basis.at(block) @ self._alpha, x) + self.centre
 
     @torch.no_grad()
+    def linearised_at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """The mean, and its slopes of shape (n, d, k)."""
+        parts = [(k @ self._alpha, dk @ self._alpha) for k, dk in self._basis.with_slopes(x)]
+        means, slopes = zip(*parts, strict=True)
+        return torch.cat(means) + self.centre, torch.cat(slopes, 1).transpose(0, 1)
+
+    @torch.no_grad()
+    def linearised_with_variance(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
+        """The same, and then the variance, (n, 1), with its slopes, (n, d, 1)."""
+        blockwise = zip(*self._basis.with_slopes(x), strict=True)
+        k, dk = (torch.cat(parts, -2) for parts in blockwise)
+        weights = torch.cholesky_solve(k.T, self._factor).T
+        prior, rise = with_jacobian(lambda rows: self.kernel.diagonal(rows)[:, None], x)
+        # A forward difference would swamp a small variance, so a backward one joins it.
+        rise = (rise - with_jacobian(lambda rows: self.kernel.diagonal(-rows)[:, None], -x)[1]) / 2
+        return (
+            k @ self._alpha + self.centre,
+            (dk @ self._alpha).transpose(0, 1),
+            _unexplained(prior, (weights * k).sum(1, True)),
+            rise - 2 * (dk * weights).sum(2).T[:, :, None],
+        )
+
+    @torch.no_grad()
+    def moments_at(self, x: Tensor) -> tuple[Tensor, Tensor]:
+        """Posterior mean, (n, k), and variance (eq. 2.26), (n,), from one pass over the kernel."""
+
+        def both(block: Tensor) -> Tensor:
+            cross = self._basis.at(block)
+            return torch.cat([cross @ self._alpha, self._whitened(cross).square_().sum(1, True)], 1)
+
+        values = self._blockwise(both, x)
+        return values[:, :-1] + self.centre, _unexplained(self.kernel.diagonal(x), values[:, -1])
+
     def variance_at(self, x: Tensor) -> Tensor:
-        """Posterior variance (eq. 2.26), of shape (n,)."""
-        prior = 1.0 if isinstance(self.kernel, Matern) else self.kernel(x, diag=True)
-        explained = self._chunked(lambda part: self._explained(part).square_().sum(1), x)
-        return (prior - explained).clamp_(min=1e-16)
+        return self.moments_at(x)[1]
 
     @torch.no_grad()
     def covariance_among(self, x: Tensor) -> Callable[[Tensor, Tensor], Tensor]:
         """Posterior covariance between rows of ``x``, as a function of two index tensors."""
-        explained = self._chunked(self._explained, x)
+        explained = self._blockwise(lambda block: self._whitened(self._basis.at(block)), x)
 
         @torch.no_grad()
         def covariance(i: Tensor, j: Tensor) -> Tensor:
-            return torch.addmm(self._gram(x[i], x[j]), explained[i], explained[j].T, alpha=-1)
+            return torch.addmm(self.kernel(x[i], x[j]), explained[i], explained[j].T, alpha=-1)
 
         return covariance
 
     def held_out(self) -> tuple[Tensor, Tensor]:
         """:func:`leave_one_out` of the training data: errors, (n, k), and variances, (n, 1)."""
         return leave_one_out(self._alpha, torch.cholesky_inverse(self._factor).diagonal()[:, None])
-
-    def held_out_errors(self) -> Tensor:
-        return self.held_out()[0]
 
     def most_informative(self, n_kept: int) -> Tensor:
         """A mask of training points, after dropping those that the others predict best."""
@@ -278,11 +245,17 @@ class SharedKernelGP:
         return kept
 
 
+def _unexplained(prior: Tensor, explained: Tensor) -> Tensor:
+    """What is left within rounding is no uncertainty, since no further run could lower it."""
+    return (prior * (1 - _ROUNDING) - explained).clamp_(min=1e-20)
+
+
 def _factorise(gram: Tensor, nuggets: Tensor) -> Tensor:
-    matrix = gram + torch.diag(nuggets)
+    matrix = gram.clone()
+    matrix.diagonal().mul_(1 + _ROUNDING).add_(nuggets)
     factor, failed = torch.linalg.cholesky_ex(matrix)
     for jitter in _JITTERS:
         if not failed:
             return factor
-        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * identity_like(matrix))
+        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * matrix.diagonal().diag())
     raise ValueError("The kernel matrix is not positive definite; check the kernel given.")

@@ -30,6 +30,8 @@ _LEAST_GAIN, _GAIN_PER_LAG = 0.01, 1e-3
 # A point belongs to a better one whose bowl rises by less than this on the way to it, plus this
 # share of that one's lag, or which is this near.
 _BOWL_HEIGHT, _HEIGHT_PER_LAG, _SAME_PLACE = 2.0, 0.02, 0.05
+# The data's pull towards a bound counts up to this multiple of the prior's, which it balances.
+_MAX_PRESSURE = 1.5
 # Merging compares all pairs, so it is done only once in so many steps.
 _MERGE_EVERY = 3
 
@@ -55,6 +57,18 @@ def gauss_newton(space: LatentSpace, z: Tensor, residuals: Tensor, jacobian: Ten
     pull = offset @ space.precision
     cost = residuals.square().sum(-1) + (pull * offset).sum(-1)
     return cost, (jacobian @ residuals[..., None])[..., 0] + pull, jacobian @ jacobian.mT
+
+
+def with_bounds(space: LatentSpace, z: Tensor, linearised: Linearised) -> Linearised:
+    """Add the curvature that arises where the data press a parameter against its prior's bound.
+
+    The latent variable then moves the parameter ever less, which Gauss-Newton does not see. Off
+    the optimum the data pull far harder than the prior, and counting all of it would stall steps.
+    """
+    cost, gradient, information = linearised
+    pull, bend = (z - space.gaussian.means[0]) @ space.precision, space.bend(z)
+    curvature = ((gradient - pull) * bend).clamp(min=0).minimum(_MAX_PRESSURE * (pull * bend).abs())
+    return cost, gradient, information + torch.diag_embed(curvature)
 
 
 def damped_step(hessian: Tensor, gradient: Tensor) -> Tensor:
@@ -116,17 +130,13 @@ class Descent:
 
 
 def local_optima(
-    residuals: Callable[[Tensor], Tensor], space: LatentSpace, starts: Tensor, n_steps: int = 30
+    linearise: Callable[[Tensor], Linearised], space: LatentSpace, starts: Tensor, n_steps: int = 30
 ) -> Optima:
     """Minimise the squared whitened residuals plus the prior's Gaussian penalty from each start.
 
     Searches that meet are merged as they go, so the cost follows the number of optima.
     """
-
-    def linearise(z: Tensor, _: Tensor) -> Linearised:
-        return gauss_newton(space, z, *with_jacobian(residuals, z))
-
-    descent = Descent(linearise, space, starts, space.symmetry.fold)
+    descent = Descent(lambda z, _: linearise(z), space, starts, space.symmetry.fold)
     for n_done in range(1, n_steps + 1):
         descent.step(descent.cost - descent.cost.min())
         if n_done == n_steps or n_done % _MERGE_EVERY == 0 or not descent.active.any():

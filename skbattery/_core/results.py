@@ -38,16 +38,19 @@ def describe(
     index, counts = resample(cloud.weights, _MAX_SAMPLES, rng).unique(return_counts=True)
     z, weights = cloud.z[index], counts.to(cloud.z.dtype) / _MAX_SAMPLES
 
-    def log_peak(points: Tensor) -> Tensor:
+    def in_own_scale(points: Tensor, log_density: Tensor) -> Tensor:
         theta = space.map.to_physical(to_numpy(points))
         logs = (space.map.own_scale(theta) * prior.log_scale).sum(1)
         stretch = space.map.log_jacobian(theta) + logs
-        return (log_target(points) + space.tensor(stretch)).nan_to_num(-np.inf, -np.inf, -np.inf)
+        return (log_density + space.tensor(stretch)).nan_to_num(-np.inf, -np.inf, -np.inf)
 
-    heights = log_peak(z)
+    def log_peak(points: Tensor) -> Tensor:
+        return in_own_scale(points, log_target(points))
+
+    heights = in_own_scale(z, cloud.log_target[index])
     component = mixture.log_joint(z).argmax(1)
     unfolded = _unfolded(mixture, symmetry)
-    labels = _linked(unfolded, rng).view(-1, symmetry.order)
+    labels = mode_labels(unfolded, rng).view(-1, symmetry.order)
     peaks: dict[int, tuple[Tensor, float]] = {}
     modes = []
     for label in labels.unique().tolist():
@@ -66,11 +69,6 @@ def describe(
     density = _unfolded(_simplest(cloud, mixture), symmetry)
     posterior = Posterior(prior, latent, to_numpy(weights), StoredMixture.of(density), modes)
     return posterior, space.params(best)
-
-
-def count_modes(mixture: Mixture, smallest_share: float) -> int:
-    labels = _linked(mixture, np.random.default_rng(0)).long()
-    return int((torch.bincount(labels, mixture.weights) >= smallest_share).sum())
 
 
 def _simplest(cloud: Cloud, mixture: Mixture) -> Mixture:
@@ -119,7 +117,7 @@ def _unfolded(mixture: Mixture, symmetry: Symmetry) -> Mixture:
     )
 
 
-def _linked(mixture: Mixture, rng: np.random.Generator) -> Tensor:
+def mode_labels(mixture: Mixture, rng: np.random.Generator) -> Tensor:
     """Label the components so that chains of overlapping ones share a label."""
     n_components = len(mixture.weights)
     even = Mixture(

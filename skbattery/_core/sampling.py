@@ -8,7 +8,7 @@ maximisation adapts to the weighted draws (Cappé et al., 2008).
 from __future__ import annotations
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -22,7 +22,8 @@ from .._statistics.tensors import effective_size, resample, to_tensor
 # Maps latent points, (n, d), to log values, (n,).
 LogDensity = Callable[[Tensor], Tensor]
 
-# Student-t tails, and a share of the prior in every proposal, keep the weights bounded.
+# Student-t tails, and a share of the prior in every proposal, keep the weights bounded. In
+# many dimensions the tails are lighter, or few draws would have the right distance.
 _TAIL_DOF, _PRIOR_SHARE = 6.0, 0.02
 # Relabelled points per call of a density, which bounds the memory.
 _MAX_IMAGES = 8192
@@ -62,6 +63,10 @@ class Cloud:
     log_target: Tensor
     log_weights: Tensor
 
+    @classmethod
+    def joined(cls, clouds: Sequence[Cloud]) -> Cloud:
+        return cls(*map(torch.cat, zip(*(vars(cloud).values() for cloud in clouds), strict=True)))
+
     @property
     def weights(self) -> Tensor:
         return shares(self.log_weights)
@@ -69,6 +74,11 @@ class Cloud:
     @property
     def log_integral(self) -> float:
         return float(self.log_weights.logsumexp(0)) - math.log(len(self.z))
+
+    @property
+    def efficiency(self) -> float:
+        """The effective share of the draws."""
+        return effective_size(self.weights) / len(self.z)
 
     @property
     def relative_error(self) -> float:
@@ -85,7 +95,8 @@ class Sampler:
     def proposal(self, *parts: tuple[float, Mixture | None]) -> Mixture:
         """Blend mixtures with heavy tails, and with the prior so that no weight is unbounded."""
         given = [(share, part) for share, part in parts if part is not None]
-        return Mixture.blend([*given, (_PRIOR_SHARE, self._space.gaussian)], _TAIL_DOF)
+        dof = max(_TAIL_DOF, self._space.dim)
+        return Mixture.blend([*given, (_PRIOR_SHARE, self._space.gaussian)], dof)
 
     def _log_proposal(self, proposal: Mixture, z: Tensor) -> Tensor:
         symmetry = self._space.symmetry
@@ -116,7 +127,7 @@ class Sampler:
         cloud = self.importance(start, n)
         z, log_ratio, beta, mixture = cloud.z, cloud.log_weights, 0.0, start
         for stage in range(_MAX_STAGES):
-            step = 1 - beta if stage == _MAX_STAGES - 1 else _next_step(log_ratio, 1 - beta)
+            step = 1 - beta if stage == _MAX_STAGES - 1 else largest_rise(log_ratio, 1 - beta)
             weights = shares(step * log_ratio)
             beta = 1.0 if step >= 1 - beta else beta + step
             mixture = fit_mixture(z, weights, max_components, mixture, n_steps=1)
@@ -175,7 +186,7 @@ class Sampler:
         for attempt in range(_N_ATTEMPTS):
             proposal = self.proposal(*zip(_ADAPTING_SHARES, (fitted, guard), strict=True))
             cloud = self.importance(proposal, n)
-            previous, efficiency = efficiency, effective_size(cloud.weights) / n
+            previous, efficiency = efficiency, cloud.efficiency
             if efficiency >= _FAIR:
                 fitted = fit_mixture(cloud.z, cloud.weights, n_components, fitted, n_steps=5)
                 if efficiency > _GOOD or efficiency < _LEAST_GAIN * previous:
@@ -190,17 +201,14 @@ class Sampler:
         proposal = self.proposal(*zip(_FINAL_SHARES, parts, strict=True))
         cloud = self.importance(proposal, 2 * n)
         while cloud.relative_error > precision and len(cloud.z) < min(_MAX_GROWTH * n, _MAX_DRAWS):
-            more = self.importance(proposal, len(cloud.z))
-            cloud = Cloud(
-                *map(torch.cat, zip(vars(cloud).values(), vars(more).values(), strict=True))
-            )
+            cloud = Cloud.joined([cloud, self.importance(proposal, len(cloud.z))])
         return cloud, fitted
 
 
-def _next_step(log_ratio: Tensor, remaining: float) -> float:
-    """The largest rise in beta that keeps enough of the possible particles effective."""
+def largest_rise(log_ratio: Tensor, remaining: float, share: float = _EFFECTIVE_SHARE) -> float:
+    """The largest rise in beta that keeps this share of the possible particles effective."""
     centred = (log_ratio - log_ratio.max()).clamp(min=-1e200)
-    wanted = _EFFECTIVE_SHARE * max(int((centred > -1e200).sum()), 1)
+    wanted = share * max(int((centred > -1e200).sum()), 1)
     steps = to_tensor(remaining * _RISES, log_ratio.device)
     weights = (steps[:, None] * centred).clamp_(min=-60).exp_()
     enough = weights.sum(1).square() >= wanted * weights.square().sum(1)

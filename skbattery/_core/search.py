@@ -4,7 +4,7 @@ from __future__ import annotations
 
 import math
 from abc import ABC, abstractmethod
-from collections.abc import Generator
+from collections.abc import Callable, Generator
 
 import numpy as np
 import torch
@@ -25,7 +25,7 @@ _SMALLEST_DESIGN = 8
 
 
 class Search(ABC):
-    """Chooses simulations and learns from them; it never runs one itself.
+    """Chooses simulations and learns from them. The loop runs them.
 
     Given the same generator and outputs it must make the same proposals, because checkpoints
     and ask-and-tell resume by replaying it.
@@ -36,12 +36,22 @@ class Search(ABC):
         Simulations left in the budget. The loop keeps it current, and no batch may exceed it.
     status : dict of str to str
         Shown beside the progress bar.
+    n_own_runs : int
+        Simulations that it has made itself, which only a search with no emulator does.
+    on_own_runs : callable
+        The loop's, which is told of their number as they are made.
     """
 
     def __init__(self, space: LatentSpace, batch_size: int, rng: np.random.Generator) -> None:
         self.space, self.batch_size, self.rng = space, batch_size, rng
         self.remaining = 0
         self.status: dict[str, str] = {}
+        self.n_own_runs = 0
+        self.on_own_runs: Callable[[int], object] = int
+
+    def count_own_runs(self, n: int) -> None:
+        self.n_own_runs, self.remaining = self.n_own_runs + n, self.remaining - n
+        self.on_own_runs(n)
 
     def whole_batches(self, size: int) -> int:
         """``size`` rounded up to whole batches, which keep all workers busy."""

@@ -12,7 +12,8 @@ import torch
 from torch import Tensor
 
 from .._core.gp import SharedKernelGP, leave_one_out
-from .._core.kernel import distance_blocks, matern
+from .._core.kernels.matern import distance_blocks, matern
+from .._core.kernels.wrapped import Stationary
 from .._statistics.tensors import to_numpy, to_tensor
 from .._stored import stored
 
@@ -118,13 +119,15 @@ class KroneckerTrainer:
     def _tune(self, x: Tensor, y: Tensor) -> None:
         if x.shape[1] != self._dim:
             self._dim = x.shape[1]
-            self._models = {p: SharedKernelGP(self._dim, x.device, order=p) for p in self._orders}
+            self._models = {
+                p: SharedKernelGP(Stationary(self._dim, x.device, p)) for p in self._orders
+            }
         step = math.ceil(len(x) / _MAX_TUNING_POINTS)
         x, y = x[::step], y[::step]
         merits = {p: model.tune(x, y) for p, model in self._models.items()}
         self._order = max(merits, key=merits.__getitem__)
         # Started without noise, a kernel can settle on interpolating it with short length scales.
-        noisy = SharedKernelGP(self._dim, x.device, order=self._order, nugget=1e-2)
+        noisy = SharedKernelGP(Stationary(self._dim, x.device, self._order), nugget=1e-2)
         if noisy.tune(x, y) > merits[self._order]:
             self._models[self._order] = noisy
 
@@ -132,8 +135,8 @@ class KroneckerTrainer:
         if final or len(x) > 1.6 * self._n_tuned or x.shape[1] != self._dim:
             self._tune(x, y)
             self._n_tuned = len(x)
-        lengths = self.shared.kernel.lengthscale.detach().flatten()
-        return condition(x, y, lengths, self._order, self._robust)
+        assert isinstance(kernel := self.shared.kernel, Stationary)
+        return condition(x, y, kernel.lengths, self._order, self._robust)
 
 
 def condition(x: Tensor, y: Tensor, lengths: Tensor, order: int, robust: bool) -> KroneckerGP:

@@ -136,7 +136,8 @@ class PropagationSearch(Search):
         emulator, cloud = self.searches[j].emulator, self.searches[j].result.cloud
         residuals = emulator.residuals(cloud.z[resample(cloud.weights, _N_CHECKS, self.rng)])
         weights = np.full(_N_CHECKS, 1 / _N_CHECKS)
-        return emulator.likelihood.estimates(residuals, weights), emulator.best_whitened()
+        whitened = emulator.likelihood.whiten(emulator.best_residuals[None])[0]
+        return emulator.likelihood.estimates(residuals, weights), whitened
 
     def non_normality(self) -> float:
         """The deviation of log(true / normal posterior) over the checks, in nats."""

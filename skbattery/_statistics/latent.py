@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import math
 from collections.abc import Sequence
+from functools import cached_property
 
 import numpy as np
 import torch
@@ -18,6 +19,7 @@ from .tensors import identity_like, interpolate, to_numpy, to_tensor
 
 _TABLE_LIMIT = 7.0
 _KNOTS = np.linspace(-_TABLE_LIMIT, _TABLE_LIMIT, 141)
+_STEP = 1e-5
 _FINE = np.linspace(-_TABLE_LIMIT, _TABLE_LIMIT, 28_001)
 
 
@@ -38,7 +40,7 @@ class LatentSpace:
         self.prior, self.device, self.dim = prior, device, len(prior.names)
         self.map = latent_map(prior)
         self.symmetry = self._output_symmetry = Symmetry(self.dim)
-        self._table = self.tensor(
+        self._table = self._own_table = self.tensor(
             np.column_stack([_own_scale_table(m) for m in self.map.marginals])
         )
         mean, covariance = self.tensor(np.zeros(self.dim)), identity_like(self._table)
@@ -47,7 +49,7 @@ class LatentSpace:
             mean, covariance = draws.mean(0), draws.T.cov().view_as(covariance)
         self.gaussian = Mixture.from_covariances(self.tensor([1.0]), mean[None], covariance[None])
 
-    @property
+    @cached_property
     def precision(self) -> Tensor:
         """Of ``gaussian``."""
         return torch.cholesky_inverse(self.gaussian.factors[0])
@@ -76,15 +78,53 @@ class LatentSpace:
         folded = self.symmetry.fold(z)
         return self._output_symmetry.fold(interpolate(self._table, folded, _TABLE_LIMIT))
 
+    def linearised_inputs(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The inputs, and the slope of each by each latent variable: (n, d latent, d inputs)."""
+        first = self.symmetry.folding(z)
+        folded = z.gather(1, first)
+        values, ahead = interpolate(
+            self._table, torch.cat([folded, folded + _STEP]), _TABLE_LIMIT
+        ).chunk(2)
+        slopes = (ahead - values) / _STEP
+        second = self._output_symmetry.folding(values)
+        chain = z.new_zeros((len(z), self.dim, self.dim))
+        chain.scatter_(1, first.gather(1, second)[:, None], slopes.gather(1, second)[:, None])
+        return values.gather(1, second), chain
+
+    def bend(self, z: Tensor) -> Tensor:
+        """The second derivative of each parameter's own scale by ``z``, over the first."""
+        return interpolate(self._bends, z, _TABLE_LIMIT)
+
+    @cached_property
+    def _bends(self) -> Tensor:
+        with np.errstate(all="ignore"):
+            slopes = np.diff([_own_scale_values(marginal) for marginal in self.map.marginals])
+            bends = np.nan_to_num(np.diff(np.log(slopes)) / (_KNOTS[1] - _KNOTS[0]))
+        return self.tensor(
+            np.pad(bends.clip(-_TABLE_LIMIT, _TABLE_LIMIT), [(0, 0), (1, 1)], "edge").T
+        )
+
+    def mirror_images(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """Other points that should give the same output, and the row of ``z`` that each mirrors.
+
+        Under unequal priors, a relabelled point may lie outside the prior, and is then left out.
+        """
+        orders = [*self.symmetry.permutations[1:], *self._output_symmetry.permutations[1:]]
+        theta = self.map.to_physical(to_numpy(z))[
+            :, np.array(orders, dtype=int).reshape(-1, self.dim)
+        ]
+        images = self.tensor(self.map.to_latent(theta.reshape(-1, self.dim)))
+        inside = (images.abs() < _TABLE_LIMIT).all(1).nonzero()[:, 0]
+        return images[inside], inside // max(len(orders), 1)
+
     @property
-    def n_mirror_images(self) -> int:
-        """How many labellings of a point the samplers tell apart, though the emulator does not."""
-        return max(self._output_symmetry.order // self.symmetry.order, 1)
+    def shares_inputs(self) -> bool:
+        return bool(self._output_symmetry.groups)
 
     def share_inputs(self, groups: Sequence[Group]) -> None:
         """Give the same input to relabellings that keep the output but change the prior."""
         self._output_symmetry = Symmetry(self.dim, tuple(groups))
-        marginals = self.map.marginals
+        marginals, self._table = self.map.marginals, self._own_table.clone()
         for columns in (columns for group in groups for columns in zip(*group, strict=True)):
             values = np.column_stack([_own_scale_values(marginals[j]) for j in columns])
             middle = values[np.abs(_KNOTS) <= 1.7]

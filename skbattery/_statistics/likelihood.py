@@ -79,6 +79,17 @@ class _SeriesLikelihood:
         stacked = np.array(squares)
         return stacked, self.integral.of_array(stacked) + np.array(offsets)[:, None]
 
+    def room(self, values: np.ndarray) -> float:
+        n, whitened = self.n_observations, self.at_peak(values)
+        squares = least = float(_squares(whitened)[0])
+        if isinstance(self.series.priors.scale, float):
+            least = n * self.scale**2
+        elif whitened.size > 1:
+            least = float(_squares(np.diff(whitened))[0]) / 2
+        # Noise alone gives a sum of squares within two deviations of that.
+        least = min(least * (1 + 2 * np.sqrt(2 / n)), squares)
+        return max(float(np.diff(self.integral.of_array(np.array([squares, least])))[0]), 0.0)
+
     def estimates(self, values: np.ndarray, weights: np.ndarray) -> dict[str, float]:
         squares, log_terms = self.terms(values)
         joint = softmax(log_terms, axis=0) * weights
@@ -149,6 +160,13 @@ class ResidualLikelihood:
     def __call__(self, residuals: np.ndarray) -> np.ndarray:
         parts = [logsumexp(p.terms(p.select(residuals))[1], axis=0) for p in self._parts]
         return np.sum(parts, axis=0)
+
+    def room(self, residuals: np.ndarray) -> float:
+        """The nats that a better fit could gain over these residuals, (n_entries,).
+
+        It could lower them to a known noise, or to their own scatter between neighbouring rows.
+        """
+        return sum(part.room(part.select(residuals[None])) for part in self._parts)
 
     def project(self, basis: np.ndarray, device: torch.device) -> Callable[[Tensor], Tensor]:
         """The log-likelihood of ``coefficients @ basis``, at a cost that is free of the rows."""

@@ -79,6 +79,15 @@ class ScipyMarginal(Marginal):
             return np.log(given["scale"]), given["s"]
         return None
 
+    def _uniform_ends(self) -> tuple[float, float] | None:
+        """The support, where the density is flat in the own scale. scipy is slow to map these."""
+        given = dict(self.arguments)
+        if self.family == "uniform":
+            return given["loc"], given["loc"] + given["scale"]
+        if self.family in ("loguniform", "reciprocal") and given["loc"] == 0:
+            return given["a"] * given["scale"], given["b"] * given["scale"]
+        return None
+
     def to_physical(self, z: np.ndarray) -> np.ndarray:
         if form := self._normal_form():
             value = form[0] + form[1] * z
@@ -89,6 +98,10 @@ class ScipyMarginal(Marginal):
         """Beyond ``LATENT_LIMIT``, some families give no more than the ends of their support."""
         tail = special.ndtr(-np.abs(z))
         theta, lower = np.empty_like(tail), z < 0
+        if ends := self._uniform_ends():
+            low, high = self.own_scale(np.array(ends))
+            theta = np.where(lower, low + tail * (high - low), high - tail * (high - low))
+            return np.clip(np.exp(theta) if self.is_log else theta, *ends)
         theta[lower] = self.call("ppf", "icdf", tail[lower])
         theta[~lower] = self.call("isf", "iccdf", tail[~lower])
         return np.clip(theta, *self.distribution.support())
@@ -97,14 +110,22 @@ class ScipyMarginal(Marginal):
         if form := self._normal_form():
             z = (self.own_scale(theta) - form[0]) / form[1]
             return np.where(self.is_log & (theta <= 0), -np.inf, z)
-        below, above = self.call("cdf", "cdf", theta), self.call("sf", "ccdf", theta)
+        if ends := self._uniform_ends():
+            (low, high), own = self.own_scale(np.array(ends)), self.own_scale(theta)
+            below, above = (np.clip(gap / (high - low), 0, 1) for gap in (own - low, high - own))
+        else:
+            below, above = self.call("cdf", "cdf", theta), self.call("sf", "ccdf", theta)
         return np.where(below < 0.5, special.ndtri(below), -special.ndtri(above))
 
     def log_slope(self, theta: np.ndarray) -> np.ndarray:
         return self.logpdf(theta) - normal_logpdf(finite_latent(self.to_latent(theta)))
 
     def logpdf(self, theta: np.ndarray) -> np.ndarray:
-        return self.call("logpdf", "logpdf", theta)
+        if (ends := self._uniform_ends()) is None:
+            return self.call("logpdf", "logpdf", theta)
+        low, high = self.own_scale(np.array(ends))
+        inside = -np.log(high - low) - (self.own_scale(theta) if self.is_log else 0 * theta)
+        return np.where((theta < ends[0]) | (theta > ends[1]), -np.inf, inside)
 
     @cached_property
     def is_log(self) -> bool:

@@ -12,10 +12,27 @@ import torch
 from torch import Tensor
 
 from .._stored import stored
-from .tensors import effective_size, identity_like, normal_like, resample, to_numpy, to_tensor
+from .tensors import (
+    effective_size,
+    effective_sizes,
+    identity_like,
+    normal_like,
+    resample,
+    to_numpy,
+    to_tensor,
+)
 
 # Entries of the largest intermediate tensor; small enough to stay in the processor's cache.
 _CHUNK_ENTRIES = 250_000
+# A point is beyond a component if its χ² is so many deviations above the mean.
+_BEYOND = 6
+# In adapting, a component's old shape counts as so many points, and it is split at this multiple
+# of them, into halves that lie this many deviations from its centre.
+_POINTS, _POINTS_PER_ENTRY, _SPLIT_POINTS, _SPLIT_GAP = 6, 1 / 3, 5, 0.6
+# A weight fades over a few steps, and its component is dropped below this share of the heaviest.
+_MEMORY, _LIGHTEST = 0.15, 5e-4
+# Separate modes may exceed the number of components that splitting stops at, by this factor.
+_MAX_KEPT = 4
 
 
 @dataclass(frozen=True)
@@ -32,7 +49,7 @@ class Mixture:
 
     @classmethod
     def from_covariances(cls, weights: Tensor, means: Tensor, covariances: Tensor) -> Mixture:
-        return cls(weights / weights.sum(), means, _cholesky(covariances))
+        return cls(weights / weights.sum(), means, safe_cholesky(covariances))
 
     @classmethod
     def blend(cls, parts: Sequence[tuple[float, Mixture]], dof: float | None = None) -> Mixture:
@@ -43,6 +60,10 @@ class Mixture:
     @property
     def covariances(self) -> Tensor:
         return self.factors @ self.factors.mT
+
+    def subset(self, chosen: Tensor | slice) -> Mixture:
+        """Some components, whose weights are left as they are."""
+        return Mixture(self.weights[chosen], self.means[chosen], self.factors[chosen], self.dof)
 
     def widened(self, factor: float) -> Mixture:
         return replace(self, factors=self.factors * factor)
@@ -86,6 +107,12 @@ class Mixture:
 
     def log_density(self, x: Tensor) -> Tensor:
         return log_sum(self.log_joint(x))
+
+    def is_beyond(self, x: Tensor) -> Tensor:
+        """A mask of the points that lie outside the tails of all these normal components."""
+        d = self.means.shape[1]
+        squares = 2 * (self._whitening[2] - self.log_joint(x))
+        return (squares > d + _BEYOND * math.sqrt(2 * d)).all(1)
 
 
 def log_normaliser(d: int, dof: float | None) -> float:
@@ -142,6 +169,41 @@ def fit_mixture(
     return mixture
 
 
+def adapt_mixture(
+    mixture: Mixture, x: Tensor, membership: Tensor, max_components: int, memory: float = _MEMORY
+) -> Mixture:
+    """Move each component towards its points, and split those that hold many.
+
+    ``membership``, (n, k), holds the weight that each point gives to each component. One with few
+    points mostly keeps its shape, so a light mode is neither lost nor merged with another. The
+    weights keep the share ``memory`` of what they were.
+    """
+    d, membership = x.shape[1], membership + 1e-300
+    found, size = _maximise(x, membership), effective_sizes((membership / membership.amax(0)).T)
+    trust = (size / (size + (n_prior := _POINTS + _POINTS_PER_ENTRY * d**2)))[:, None, None]
+    shift = (found.means - mixture.means)[:, :, None]
+    earlier = mixture.covariances + trust * shift * shift.mT
+    covariances = earlier.lerp(found.covariances, trust)
+    means = mixture.means + (trust * shift)[:, :, 0]
+    weights = found.weights.lerp(mixture.weights, memory)
+    n_kept = min(int((weights > _LIGHTEST * weights.max()).sum()), _MAX_KEPT * max_components)
+    kept = weights.topk(n_kept).indices
+    weights, means, covariances, size = weights[kept], means[kept], covariances[kept], size[kept]
+    crowded = (size > _SPLIT_POINTS * n_prior).nonzero()[:, 0]
+    crowded = crowded[: max(max_components - n_kept, 0)]
+    # The halves lie along the longest axis, and together keep the mean and the covariance.
+    variances, axes = torch.linalg.eigh(covariances[crowded])
+    gap = _SPLIT_GAP * variances[:, -1:].sqrt() * axes[:, :, -1]
+    weights[crowded] /= 2
+    means[crowded] += gap
+    covariances[crowded] -= gap[:, :, None] * gap[:, None]
+    return Mixture.from_covariances(
+        torch.cat([weights, weights[crowded]]),
+        torch.cat([means, means[crowded] - 2 * gap]),
+        torch.cat([covariances, covariances[crowded]]),
+    )
+
+
 def _populated(membership: Tensor, fewest: int, most: int | None = None) -> Tensor:
     """Drop the components that hold too few points for a covariance."""
     mass = membership.sum(0)
@@ -177,7 +239,7 @@ def _maximise(x: Tensor, membership: Tensor) -> Mixture:
     return Mixture.from_covariances(mass, means + origin, covariances + ridge * identity_like(x))
 
 
-def _cholesky(covariances: Tensor) -> Tensor:
+def safe_cholesky(covariances: Tensor) -> Tensor:
     factors, failed = torch.linalg.cholesky_ex(covariances)
     if not failed.any():
         return factors

@@ -45,11 +45,16 @@ class Symmetry:
 
     def fold(self, z: Tensor) -> Tensor:
         """Relabel each point so that the first entries of a group's blocks rise."""
+        return z.gather(1, self.folding(z)) if self.groups else z
+
+    def folding(self, z: Tensor) -> Tensor:
+        """For each entry of :meth:`fold`, the column that it comes from."""
+        order = torch.arange(self.dim, device=z.device).repeat(len(z), 1)
         for group in self.groups:
             columns = torch.tensor(group, device=z.device)
             sorted_columns = columns[z[:, columns[:, 0]].argsort(dim=1, stable=True)]
-            z = z.index_copy(1, columns.flatten(), z.gather(1, sorted_columns.flatten(1)))
-        return z
+            order[:, columns.flatten()] = sorted_columns.flatten(1)
+        return order
 
     def images(self, z: Tensor) -> Tensor:
         """Every relabelling of every point, of shape (n, order, dim)."""

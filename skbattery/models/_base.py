@@ -14,7 +14,7 @@ from numpy.typing import ArrayLike
 
 from skbattery._storable import Storable
 
-Params = Mapping[str, float]
+Params = Mapping[str, Any]
 
 
 def first_column(X: ArrayLike) -> np.ndarray:
@@ -78,12 +78,17 @@ def finite_values(params: Params) -> dict[str, float]:
     return values
 
 
+def is_column(value: Any) -> bool:
+    return isinstance(value, np.ndarray) and value.shape[1:] == (1,) and value.dtype.kind == "f"
+
+
 def check_count(name: str, value: Any) -> None:
     if not isinstance(value, Integral) or value < 0:
         raise ValueError(f"{name} must be a whole number, 0 or more, got {value!r}.")
 
 
 def check_positive(name: str, value: Any) -> None:
+    value = value.min() if is_column(value) else value
     if not isinstance(value, Real) or not 0 < float(value) < math.inf:
         raise ValueError(f"{name} must be a positive number, got {value!r}.")
 
@@ -130,6 +135,16 @@ class ClosedFormModel(Storable, ABC):
     def _evaluate(self, conditions: np.ndarray, params: Params) -> np.ndarray:
         """Compute the output from checked arguments."""
 
+    def _checked(self, params: Params) -> Params:
+        """Return floats, or columns of shape (n_runs, 1) if any value is one."""
+        columns = {name: value for name, value in params.items() if is_column(value)}
+        numbers = finite_values({name: params[name] for name in params.keys() - columns.keys()})
+        if not columns:
+            return numbers
+        if not all(np.isfinite(column).all() for column in columns.values()):
+            raise ValueError("Parameters must be finite numbers, but a column holds others.")
+        return numbers | columns
+
     def _defaults(self) -> Params:
         """Values of the parameters that ``params`` may leave out."""
         return {}
@@ -153,6 +168,9 @@ class ClosedFormModel(Storable, ABC):
         self._conditions(X)
 
     def __call__(self, X: ArrayLike, params: Params) -> np.ndarray:
-        """Return the output for each row of ``X``, given a dict of parameter values."""
+        """Return the output for each row of ``X``, given a dict of parameter values.
+
+        Values may be columns of shape (n_runs, 1). The output then has an axis of runs in front.
+        """
         self._check_names(params.keys())
-        return self._evaluate(self._conditions(X), {**self._defaults(), **finite_values(params)})
+        return self._evaluate(self._conditions(X), {**self._defaults(), **self._checked(params)})

@@ -17,7 +17,7 @@ from skbattery.models._base import (
 
 # Each element's parameters, and its impedance as a function of s = iω and of them.
 _ELEMENTS: dict[str, tuple[tuple[str, ...], Callable[..., np.ndarray]]] = {
-    "R": (("R",), lambda s, R: np.full_like(s, R)),
+    "R": (("R",), lambda s, R: R + 0 * s),
     "L": (("L",), lambda s, L: s * L),
     "C": (("C",), lambda s, C: 1 / (s * C)),
     "RC": (("tau", "R"), lambda s, tau, R: R / (1 + s * tau)),
@@ -98,5 +98,5 @@ class EquivalentCircuit(ClosedFormModel):
         s = 2j * np.pi * conditions
         impedance = np.zeros_like(s)
         for kind, names in self._elements():
-            impedance += _ELEMENTS[kind][1](s, *(params[name] for name in names))
+            impedance = impedance + _ELEMENTS[kind][1](s, *(params[name] for name in names))
         return real_and_imaginary(impedance)

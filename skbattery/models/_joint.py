@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skbattery._storable import Storable
-from skbattery.models._base import Params, reject_unknown
+from skbattery.models._base import Params, is_column, reject_unknown
 
 
 class JointSimulator(Storable):
@@ -174,8 +174,11 @@ class JointSimulator(Storable):
         return result
 
     def __call__(self, X: ArrayLike, params: Params) -> np.ndarray:
-        """Return the number for each row of ``X``, given a dict of parameter values."""
-        routes, result = self._route(params), np.empty(np.shape(X)[:1])
+        """Return the number for each row of ``X``, given a dict of parameter values.
+
+        Values may be columns of shape (n_runs, 1), if every experiment takes those.
+        """
+        routes, result = self._route(params), np.empty((*_runs(params), *np.shape(X)[:1]))
         for name, simulator, rows, own in self._split(X):
             # Each condition once, in the order of the rows, however many outputs it has.
             _, first, place = np.unique(own[:, :-2], True, True, axis=0)
@@ -185,16 +188,22 @@ class JointSimulator(Storable):
             if hasattr(returned, "detach"):  # numpy cannot read a tensor that has a gradient.
                 returned = returned.detach().cpu()
             output = np.asarray(returned)
-            table = output[:, None] if output.ndim == 1 else output
+            n_axes = len(_runs(values)) + 2
+            table = output[..., None] if output.ndim == n_axes - 1 else output
             needed = (len(first), int(own[:, -2].max()) + 1)
-            is_real_table = table.ndim == 2 and not np.iscomplexobj(table)
-            if not is_real_table or len(table) != needed[0] or table.shape[1] < needed[1]:
+            is_real_table = table.ndim == n_axes and not np.iscomplexobj(table)
+            if not is_real_table or table.shape[-2] != needed[0] or table.shape[-1] < needed[1]:
                 raise ValueError(
                     f"Experiment {name!r} returned {output.dtype} of shape {output.shape}, but its "
                     f"data need real numbers of shape {needed}."
                 )
-            result[rows] = table[np.argsort(order)[place.ravel()], own[:, -2].astype(int)]
+            result[..., rows] = table[..., np.argsort(order)[place.ravel()], own[:, -2].astype(int)]
         return result
+
+
+def _runs(params: Params) -> tuple[int, ...]:
+    """The shape of the axis that columns of values put in front of an output."""
+    return next((value.shape[:1] for value in params.values() if is_column(value)), ())
 
 
 def _table(name: str, X: ArrayLike, y: ArrayLike) -> tuple[np.ndarray, np.ndarray]:

@@ -46,5 +46,5 @@ class KneeModel(ClosedFormModel):
         capacity = 1 - params["rate0"] * conditions
         for i in range(1, self.n_knees + 1):
             steepening = params[f"rate{i}"] - params[f"rate{i - 1}"]
-            capacity -= steepening * np.maximum(conditions - params[f"knee{i}"], 0)
+            capacity = capacity - steepening * np.maximum(conditions - params[f"knee{i}"], 0)
         return capacity

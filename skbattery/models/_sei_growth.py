@@ -120,6 +120,10 @@ class SeiGrowth(ClosedFormModel):
         days, _, _ = self._history({**_DEFAULTS, **finite_values(params)}, 1 - capacity)
         return float(days[-1])
 
+    def _checked(self, params: Params) -> Params:
+        """Each run has a grid of its own, so columns of values are refused."""
+        return finite_values(params)
+
     def _check_day(self) -> None:
         check_positive("charge_hours", self.charge_hours)
         check_positive("discharge_hours", self.discharge_hours)

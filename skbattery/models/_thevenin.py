@@ -17,6 +17,7 @@ from skbattery.models._base import (
     check_count,
     check_positive,
     first_column,
+    is_column,
     table_columns,
 )
 from skbattery.models._protocols import Drive
@@ -27,6 +28,8 @@ from skbattery.models._replay import assume_full, replay
 _OCV_SLACK = 0.05
 # Seconds over which a current builds up the concentration gradients that models get wrong.
 _RECENT = 100.0
+# Runs times samples of the current that are simulated at once, which bounds the memory.
+_MAX_ENTRIES = 2_000_000
 
 
 @stored
@@ -184,10 +187,10 @@ class TheveninCircuit(ClosedFormModel):
         if not self._has_curve():
             if np.ndim(self.ocv) or self.ocv is None:
                 raise ValueError("ocv must be a number, a name, a function or a {'x', 'y'} table.")
-            return np.full_like(charge, resolve(self.ocv))
+            return resolve(self.ocv) + 0 * charge
         capacity, initial_soc = resolve(self.capacity), resolve(self.initial_soc)
         check_positive("With an open-circuit curve, capacity", capacity)
-        if not 0 <= initial_soc <= 1:
+        if not np.all((initial_soc >= 0) & (initial_soc <= 1)):
             raise ValueError(f"initial_soc must lie between 0 and 1, got {initial_soc!r}.")
         return self._curve(initial_soc - charge / (3600 * capacity))
 
@@ -204,8 +207,14 @@ class TheveninCircuit(ClosedFormModel):
         drive.check_times(conditions, params)
         stretches = drive.stretches(params)
         owner = drive.assign(conditions, stretches)
-        voltage = np.empty_like(conditions)
-        charge, polarisation = np.zeros(1), dict.fromkeys(self._pairs(), 0.0)
+        columns = {name: value for name, value in params.items() if is_column(value)}
+        runs = np.broadcast_shapes(*map(np.shape, columns.values()))[:1]
+        if runs > (1,) and runs[0] * sum(len(one.time) for one in stretches) > _MAX_ENTRIES:
+            halves = [{k: np.array_split(v, 2)[i] for k, v in columns.items()} for i in (0, 1)]
+            return np.vstack([self._evaluate(conditions, {**params, **half}) for half in halves])
+        voltage = np.empty((*runs, len(conditions)))
+        charge = np.zeros(1)
+        polarisation: dict[tuple[str, ...], Any] = dict.fromkeys(self._pairs(), 0.0)
         for index, stretch in enumerate(stretches):
             rows = owner == index
             wanted = np.clip(conditions[rows], stretch.time[0], stretch.time[-1])
@@ -217,9 +226,9 @@ class TheveninCircuit(ClosedFormModel):
                 tau, resistance = (params[name] for name in pair)
                 check_positive(pair[0], tau)
                 response = _lag(time / tau, resistance * current, start)
-                drop, polarisation[pair] = drop + response, response[-1]
+                drop, polarisation[pair] = drop + response, response[..., -1]
             at = np.searchsorted(time, wanted)
-            voltage[rows] = self._open_circuit(charge[at], params) - drop[at]
+            voltage[..., rows] = self._open_circuit(charge[at], params) - drop[..., at]
         return voltage
 
 
@@ -236,10 +245,14 @@ def operating_points(
     return np.column_stack([charge + drawn, recent, np.full_like(recent, kelvin)])
 
 
-def _lag(time: np.ndarray, target: np.ndarray, start: float) -> np.ndarray:
-    """Solve ``dv/dt = target - v`` for a target that is linear between the times."""
+def _lag(time: np.ndarray, target: np.ndarray, start: Any) -> np.ndarray:
+    """Solve ``dv/dt = target - v`` along the last axis, for a target that is piecewise linear."""
     step = np.maximum(np.diff(time), np.finfo(float).tiny)
     settled = -np.expm1(-step)
-    gain = target[:-1] * settled + np.diff(target) * (1 - settled / step)
+    gain = target[..., :-1] * settled + np.diff(target) * (1 - settled / step)
+    if gain.ndim > 1:
+        decay, first = np.broadcast_to(1 - settled, gain.shape), start + np.zeros(len(gain))
+        rows = zip(decay.T, gain.T, strict=True)
+        return np.array(list(accumulate(rows, lambda v, s: v * s[0] + s[1], initial=first))).T
     steps = zip((1 - settled).tolist(), gain.tolist(), strict=True)
     return np.fromiter(accumulate(steps, lambda v, s: v * s[0] + s[1], initial=start), float)

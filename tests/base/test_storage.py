@@ -92,6 +92,14 @@ def test_stored_calibration(model):
     assert cal.map_params_["rate0"] == pytest.approx(RATE, rel=0.005)
 
 
+@stored("DirectCalibrator")
+def test_stored_direct_calibration(model):
+    assert model.predict(X) == pytest.approx(1 - RATE * X[:, 0], abs=5e-4)
+    assert model.score(X, y) == pytest.approx(EVIDENCE, abs=0.05)
+    assert "rate0" in model.summary() and model.n_evals_ > 10_000
+    assert clone(model).fit(X, y).map_params_["rate0"] == pytest.approx(RATE, rel=0.005)
+
+
 @stored("BasqModelSelector")
 def test_stored_selection_keeps_its_candidates(model):
     before = model.results_

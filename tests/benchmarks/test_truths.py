@@ -3,9 +3,9 @@ import dataclasses
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose
-from scipy import integrate, stats
+from scipy import integrate, special, stats
 
-from benchmarks import problems, truths
+from benchmarks import problems, random_problems, truths
 
 QUICK = truths.Effort(starts=20, walkers=32, steps=150, components=1, draws=10_000)
 
@@ -53,7 +53,7 @@ def test_unequal_modes_are_summed_as_by_quadrature():
     assert_allclose(truth.mode_shares, np.divide(masses, sum(masses)), atol=0.02)
 
 
-@pytest.mark.parametrize("name", ["knee1", "rc1", "rc2", "rc2_uneven", "zarc2", "ica15"])
+@pytest.mark.parametrize("name", ["knee1", "rc1", "rc2", "rc2_uneven", "zarc2", "ica15", "rest3"])
 def test_stored_truth_belongs_to_the_problem_as_loaded(name):
     try:
         problem = problems.load(name)
@@ -63,6 +63,35 @@ def test_stored_truth_belongs_to_the_problem_as_loaded(name):
     std = np.hypot(truth.log_evidence_std, problem.truth.log_evidence_std)
     assert std < 0.05
     assert truth.log_evidence == pytest.approx(problem.truth.log_evidence, abs=4 * std)
+
+
+@pytest.mark.parametrize("name", ["linear", "relaxation"])
+def test_draws_along_a_ridge_give_the_truth(name):
+    problem = problems.load(name)
+    truth = truths.establish(problem, truths.ALONG_A_RIDGE._replace(draws=200))
+    assert truth.effective_draws > 200
+    assert truth.log_evidence == pytest.approx(
+        problem.truth.log_evidence, abs=4 * truth.log_evidence_std
+    )
+
+
+@pytest.mark.parametrize("seed", range(6))
+def test_a_random_problems_evidence_equals_a_sum_over_a_plain_grid(seed):
+    problem = random_problems.generate(seed, max_params=2)
+    knots = np.linspace(-5, 5, 2501)
+    squares = []
+    for first in np.array_split(knots, 100):
+        z = np.stack(np.meshgrid(first, knots, indexing="ij"), axis=-1).reshape(-1, 2)
+        u = problem.coordinates.to_normal(problem.coordinates.from_normal(z)) @ problem.rotation
+        heights = [h for one in problem.blocks for h in one.heights(u.T[list(one.columns)])]
+        misfit = np.square(np.transpose(heights) - problem.curves @ problem.y).sum(1)
+        squares.append(np.column_stack([misfit, np.square(z).sum(1)])[misfit < 0.05])
+    misfit, radius = np.vstack(squares).T
+    misfit += problem.y @ problem.y - np.sum((problem.curves @ problem.y) ** 2)
+    same = dataclasses.replace(problems.load("linear"), y=problem.y, noise=problem.noise)
+    terms = same.log_likelihood_of(misfit) - radius / 2
+    expected = special.logsumexp(terms, b=(knots[1] - knots[0]) ** 2 / (2 * np.pi))
+    assert problem.log_evidence() == pytest.approx(expected, abs=0.002)
 
 
 def test_refits_reach_the_far_end_of_a_ridge():

@@ -7,7 +7,7 @@ from scipy.special import logsumexp
 from scipy.stats import cauchy, loguniform, norm, uniform
 from sklearn.exceptions import ConvergenceWarning
 
-from benchmarks import problems
+from benchmarks import problems, random_problems
 from skbattery import SoberCalibrator
 from skbattery.noise import Correlated
 
@@ -43,10 +43,14 @@ def fit_case(name, **settings):
         "rc3",
         "spme",
         "thevenin10",
+        "balance_1c",
+        "randles",
+        "rest3",
     ],
 )
 def test_reference_case(name):
-    calibrator, truth = fit_case(name, max_evals=2000 if name == "rc3" else 600)
+    calibrator, truth = fit_case(name)
+    assert calibrator.converged_
     assert calibrator.log_evidence_ == pytest.approx(truth["log_evidence"], abs=0.15)
     draws = calibrator.sample_posterior(4000, random_state=0)
     for column, quantiles in zip(
@@ -99,7 +103,7 @@ def test_a_symmetry_that_holds_only_in_places_is_not_believed():
     assert (abs(calibrator.sample_posterior(1000, random_state=0)[:, 1]) > 0.5).all()
 
 
-@pytest.mark.parametrize("max_evals", [24, 64, 100])
+@pytest.mark.parametrize("max_evals", [24, 48, 64])
 def test_a_starved_fit_says_so_with_a_wide_error_bar(max_evals):
     with pytest.warns(ConvergenceWarning, match="max_evals"):
         calibrator, truth = fit_case("rc2", max_evals=max_evals, exchangeable=None)
@@ -180,13 +184,13 @@ def test_far_runs_do_not_teach_that_noise_can_be_fitted():
 
 
 def test_large_batches_need_few_rounds():
-    # With hundreds of runs on one peak, the close process must not paint it over the whole prior.
+    # With hundreds of runs on one peak, the emulator must not paint it over the whole prior.
     calibrator, truth = fit_case("rc2", batch_size=128, max_evals=900)
     assert calibrator.converged_
     assert calibrator.log_evidence_ == pytest.approx(truth["log_evidence"], abs=0.1)
 
 
-def test_many_modes_widen_the_error_bar():
+def test_well_resolved_modes_leave_the_error_bar_as_measured():
     def simulator(X, p):
         return p["a"] ** 2 * X[:, 0] + p["b"] ** 2
 
@@ -196,5 +200,69 @@ def test_many_modes_widen_the_error_bar():
     assert calibrator.converged_
     assert len(calibrator.posterior_.modes) == 4
     truth = on_a_grid(simulator, prior, y, 0.05, [(-1.5, 1.5)] * 2)
+    assert calibrator.log_evidence_std_ < 0.02
+    assert calibrator.log_evidence_ == pytest.approx(truth, abs=4 * calibrator.log_evidence_std_)
+
+
+def test_21_equal_modes_are_all_found():
+    def simulator(X, p):
+        return np.sin(2 * np.pi * p["a"]) * X[:, 0] + p["b"]
+
+    prior = {"a": uniform(0.25, 10.5), "b": norm()}
+    y = simulator(X, {"a": 1.05, "b": 0.2}) + np.random.default_rng(0).normal(0, 0.05, 30)
+    calibrator = SoberCalibrator(simulator, prior, 0.05, random_state=0).fit(X, y)
+    assert calibrator.converged_
+    assert len(calibrator.posterior_.modes) == 21
+    # Each half of a period holds one mode, so one of them gives the mean over all.
+    half = {"a": uniform(0.75, 0.5), "b": norm()}
+    truth = on_a_grid(simulator, half, y, 0.05, [(0.75, 1.25), (0, 0.4)])
+    assert calibrator.log_evidence_ == pytest.approx(truth, abs=4 * calibrator.log_evidence_std_)
+
+
+def test_a_symmetry_under_unequal_priors_is_withdrawn_where_it_fails():
+    def simulator(X, p):
+        low, high = np.minimum(p["a1"], p["a2"]), np.maximum(p["a1"], p["a2"])
+        return low + high * X[:, 0] + (p["a1"] > 2.6)
+
+    prior = {"a1": norm(0.1), "a2": norm()}
+    y = simulator(X, {"a1": 0.0, "a2": 2.9}) + np.random.default_rng(0).normal(0, 0.05, 30)
+    calibrator = SoberCalibrator(simulator, prior, 0.05, random_state=0).fit(X, y)
+    assert calibrator.converged_
+    truth = on_a_grid(simulator, prior, y, 0.05, [(-2, 3.5), (-2, 3.5)], n=800)
     assert calibrator.log_evidence_ == pytest.approx(truth, abs=0.1)
-    assert calibrator.log_evidence_std_ >= 1 / 4
+
+
+@pytest.mark.parametrize("noise", [0.002, loguniform(1e-4, 1)], ids=["known", "inferred"])
+def test_a_fit_that_has_missed_a_needle_says_how_much_it_may_lack(noise):
+    def simulator(X, p):
+        return np.sin(3 * X[:, 0]) * np.exp(-((p["a"] - 0.5) ** 2 + (p["b"] - 0.5) ** 2) / 1e-4)
+
+    prior = {"a": uniform(0, 1), "b": uniform(0, 1)}
+    y = np.sin(3 * X[:, 0]) + np.random.default_rng(0).normal(0, 0.002, 30)
+    with pytest.warns(ConvergenceWarning, match="too little of the prior"):
+        calibrator = SoberCalibrator(simulator, prior, noise, max_evals=20, random_state=0)
+        calibrator.fit(X, y)
+    # The needle fits down to the noise, and its volume costs at most 20 nats.
+    needle = norm.logpdf(y - np.sin(3 * X[:, 0]), scale=0.002).sum() - 20
+    assert 50 < needle - calibrator.log_evidence_ < 3 * calibrator.log_evidence_std_
+
+
+def test_an_exact_fit_under_unknown_noise_is_a_spike_on_every_scale():
+    rows, y, noise = np.array([[0.0], [1.0]]), np.array([0.3, -0.5]), loguniform(1e-4, 1)
+    prior = {"a": norm(), "b": norm(), "idle": norm(1)}
+    calibrator = SoberCalibrator(
+        lambda X, p: np.where(X[:, 0], p["a"], p["b"]), prior, noise, random_state=0
+    ).fit(rows, y)
+    scales = noise.ppf((np.arange(2000) + 0.5) / 2000)
+    truth = logsumexp(norm.logpdf(y[:, None], 0, np.hypot(1, scales)).sum(0), b=1 / 2000)
+    assert calibrator.converged_
+    assert calibrator.log_evidence_ == pytest.approx(truth, abs=0.06)
+
+
+def test_the_error_bar_holds_on_random_problems():
+    outcomes = [random_problems.fit(random_problems.generate(seed), seed) for seed in range(10)]
+    found = random_problems.summarise(outcomes)
+    # With a true coverage of 93 %, three misses in ten have a chance of 3 %.
+    assert found["converged"] >= 0.8 and found["within two deviations"] >= 0.8
+    assert found["worst error"] < 0.5
+    assert found["median bar"] <= 3 * found["RMS error"]

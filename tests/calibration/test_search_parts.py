@@ -6,7 +6,7 @@ from types import SimpleNamespace
 import numpy as np
 import pytest
 import torch
-from scipy.stats import norm
+from scipy.stats import loguniform, norm
 
 from skbattery._calibration.batches import Planner
 from skbattery._calibration.candidate_modes import (
@@ -14,12 +14,12 @@ from skbattery._calibration.candidate_modes import (
     non_implausible_points,
     optimistic_coordinates,
 )
-from skbattery._calibration.ridges import walk
 from skbattery._calibration.search import EvidenceSearch
-from skbattery._calibration.survey import Surveyor
+from skbattery._calibration.survey import Sample, Surveyor
 from skbattery._core import tuning
-from skbattery._core.emulators.feasibility import Feasibility
 from skbattery._core.emulators.residual import ResidualEmulator
+from skbattery._core.least_squares import gauss_newton, with_bounds, with_jacobian
+from skbattery._core.sampling import Cloud
 from skbattery._statistics.latent import LatentSpace
 from skbattery._statistics.likelihood import ResidualLikelihood
 from skbattery._statistics.noise_rules import split_into_series
@@ -55,24 +55,38 @@ def vague():
 
 
 def test_candidate_modes_have_the_true_places_masses_and_widths(informed):
-    modes = find_candidate_modes(informed, None, 0, np.random.default_rng(0))
+    modes = find_candidate_modes(informed, None, np.random.default_rng(0))
     np.testing.assert_allclose(modes.laplace.means, MODES, atol=NOISE)
     # At each, the outputs' slopes are 2 and 1.
     np.testing.assert_allclose(modes.log_mass, norm.logpdf(MODES).sum(1) - np.log(2), atol=0.05)
     widths = modes.laplace.covariances.diagonal(0, 1, 2).sqrt()
     np.testing.assert_allclose(widths, [[NOISE / 2, NOISE]] * 2, rtol=0.05)
-    assert not len(modes.unexplored(0.01))
+    assert not len(modes.unexplored(-np.inf, optimistic=True))
 
 
-def test_an_unsure_candidate_needs_runs_until_many_have_come_to_nothing(vague):
-    fresh, later, weary = (
-        find_candidate_modes(vague, None, n, np.random.default_rng(0)) for n in (0, 4, 10**6)
+def test_an_unsure_candidate_needs_runs_and_could_hold_more_than_it_shows(vague):
+    modes = find_candidate_modes(vague, None, np.random.default_rng(0))
+    unexplored = modes.unexplored(modes.log_explored - 5, optimistic=True)
+    assert len(unexplored) and (modes.error[unexplored] > 1).all()
+    assert (modes.log_bound >= modes.log_mass).all()
+    assert modes.promised_share(modes.log_explored) >= 1
+
+
+def test_the_emulators_curvature_is_that_of_its_own_residuals():
+    prior = {"R1": loguniform(0.1, 10), "t1": norm(), "R2": loguniform(0.2, 5), "t2": norm(0.5)}
+    space = LatentSpace(as_prior(prior), CPU)
+    space.share_inputs([((1, 0), (3, 2))])
+    rng, emulator = np.random.default_rng(0), ResidualEmulator(space, likelihood(), OBSERVED)
+    z = space.design(64, rng)
+    R1, t1, R2, t2 = space.map.to_physical(z.numpy()).T
+    emulator.add(z, list(np.column_stack([R1 * t1 + R2 * t2, R1 + R2]) / 100))
+    emulator.update()
+    z = space.sample(20, rng)
+    numerical = with_bounds(
+        space, z, gauss_newton(space, z, *with_jacobian(emulator.coordinates, z))
     )
-    unexplored = fresh.unexplored(0.01)
-    assert len(unexplored) and (fresh.error[unexplored] > 1).all()
-    assert fresh.log_gain(unexplored) > later.log_gain(unexplored) > 0
-    # Only the best still counts, and only with the mass that the emulator gives it.
-    assert weary.unexplored(0.01).tolist() == [0] and weary.log_bound[0] == weary.log_mass[0]
+    for own, expected in zip(emulator.linearise(z), numerical, strict=True):
+        np.testing.assert_allclose(own, expected, rtol=0.01, atol=1e-3 * expected.abs().max())
 
 
 def test_the_optimistic_bound_is_the_best_point_of_the_ellipse():
@@ -94,25 +108,24 @@ def test_the_optimistic_bound_is_the_best_point_of_the_ellipse():
     assert (lowest <= found.numpy()).all() and (found.numpy() <= highest + 1e-3).all()
 
 
-def test_non_implausible_points_find_a_mode_that_the_mean_does_not_show():
-    # The mean has one optimum, at the best run. Only around (-1, 1) is the emulator unsure.
-    unvisited = SPACE.tensor([-1.0, 1.0])
-    emulator = SimpleNamespace(
-        space=SPACE,
-        best_coordinates=SPACE.tensor([0.0, 0.0]),
-        wide_coordinates=lambda z: 20 * (z - 1),
-        wide_variance=lambda z: 900 * (-(z - unvisited).square().sum(1, True) * 4).exp() + 0 * z,
-        failure_odds=lambda z: 0 * z[:, 0],
-    )
-    points = non_implausible_points(emulator, np.random.default_rng(0))
-    misfit, error = emulator.wide_coordinates(points), emulator.wide_variance(points).sqrt()
-    assert len(points) and (misfit.norm(dim=1) > 10).all()
-    assert (misfit.abs() < 3 * tuning.ERROR_INFLATION * error).all()
-    sure = {"wide_variance": torch.zeros_like}
-    failing = {"failure_odds": lambda z: 2 + 0 * z[:, 0]}
-    for change in (sure, failing):
-        other = SimpleNamespace(**vars(emulator) | change)
-        assert not len(non_implausible_points(other, np.random.default_rng(0)))
+def test_non_implausible_points_lie_where_the_emulator_has_no_runs_and_none_fail():
+    rng = np.random.default_rng(0)
+    z = SPACE.design(64, rng)
+    z = z[z[:, 0] > 0]
+    emulator = ResidualEmulator(SPACE, likelihood(), OBSERVED)
+    emulator.add(z, [np.array([2 * np.sin(3 * a), b]) for a, b in z.tolist()])
+    emulator.update()
+    points = non_implausible_points(emulator, rng)
+    coordinates, variance = emulator.moments(points)
+    assert (points[:, 0] < 0).any() and (torch.cdist(points, z).amin(1) > 0.2).all()
+    allowed = 4 * (1 + tuning.ERROR_INFLATION**2 * variance).sqrt()
+    assert ((coordinates - emulator.best_coordinates).abs() < allowed).all()
+    emulator.failure_odds = lambda z: 2 + 0 * z[:, 0]
+    assert not len(non_implausible_points(emulator, rng))
+
+
+def test_a_sure_emulator_leaves_no_non_implausible_point(informed):
+    assert not len(non_implausible_points(informed, np.random.default_rng(0)))
 
 
 @pytest.fixture(scope="module")
@@ -121,10 +134,10 @@ def survey(informed):
 
 
 def plan(emulator, survey, size, refined):
-    """A batch, with the effort that the planner reports for it."""
+    """A batch, with the trials that the planner reports for it."""
     rng, efforts = np.random.default_rng(0), []
     surveyor = Surveyor(emulator, 0.01, rng)
-    surveyor.record_effort = lambda *effort: efforts.append(effort)
+    surveyor.record_trials = efforts.append
     return Planner(emulator, surveyor, "uncertainty", rng).plan(survey, size, refined), efforts
 
 
@@ -134,7 +147,7 @@ def plan(emulator, survey, size, refined):
         (32, False, 0, 0, (30, 0, 0, 2)),
         (32, False, 2, 3, (21, 6, 3, 2)),
         (32, False, 2, 40, (14, 6, 10, 2)),
-        (32, True, 2, 40, (6, 6, 18, 2)),
+        (32, True, 2, 40, (0, 6, 24, 2)),
         (8, False, 2, 40, (4, 3, 1, 0)),
     ],
 )
@@ -144,7 +157,7 @@ def test_the_division_of_a_batch(informed, survey, size, refined, n_modes, n_off
     batch, efforts = plan(informed, survey, size, refined)
     refining, following, points, exploring = batch.split(parts)
     n_followed = min(n_modes, len(following) // 2)
-    assert efforts == [(n_followed, len(points))]
+    assert efforts == [n_followed + len(points)]
     assert torch.equal(following[:n_followed], survey.modes.laplace.means[:n_followed])
     assert torch.equal(points, offered[: len(points)])
     distance = torch.cdist(batch, SPACE.tensor(MODES)).amin(1)
@@ -161,73 +174,75 @@ def test_before_any_sample_a_batch_follows_the_best_mode_and_explores(informed, 
     assert len(batch) == 32 and near[:28].all() and not near[28:].all()
 
 
-def test_the_search_for_non_implausible_points_ends_and_can_start_again(informed, monkeypatch):
+def test_the_search_ends_after_trials_in_vain_and_counts_afresh_at_a_new_mode(monkeypatch):
     found = SPACE.tensor([[2.0, 2.0]])
     monkeypatch.setattr("skbattery._calibration.survey.non_implausible_points", lambda *_: found)
-    surveyor = Surveyor(informed, 0.01, np.random.default_rng(0))
-    assert surveyor.survey(False).doubts == ("too little of the prior has been searched",)
-    surveyor.record_effort(0, tuning.POINTS_PER_DIM)
-    assert surveyor.survey(False).doubts == ()
-    surveyor.search_again()
-    surveyor.record_effort(0, tuning.POINTS_PER_DIM)
-    assert surveyor.survey(False).unseen_nats == pytest.approx(np.log(2))
-
-
-def walk_ridge(edge, bend=0.0, particles_end=np.inf):
-    """Walk the thin ridge b = bend a², on which the emulator is unsure beyond a = ``edge``."""
-    emulator = SimpleNamespace(
-        space=SPACE,
-        feasibility=Feasibility(SPACE.tensor([[0.0, 0.0]]), SPACE.tensor(np.empty((0, 2)))),
-        coordinates=lambda z: (z[:, 1:] - bend * z[:, :1] ** 2) / 1e-3,
-        # Errors on either side of the noise, too alike to change how far misfit is forgiven.
-        error_variance=lambda z: 0.999 + 0.002 * (z[:, :1] > edge).double(),
-        log_likelihood_of=lambda coordinates: -coordinates.square().sum(1) / 2,
-    )
     rng = np.random.default_rng(0)
-    a = rng.standard_normal(4000)
-    a = a[a < particles_end]
-    particles = np.column_stack([a, bend * a**2 + 1e-3 * rng.standard_normal(len(a))])
-    return walk(emulator, SPACE.tensor(particles), 4000, rng)
+    emulator = ResidualEmulator(SPACE, likelihood(), OBSERVED)
+    surveyor = Surveyor(emulator, 0.01, rng)
+
+    def learn(z):
+        emulator.add(z, [np.array([(a - 0.3) ** 2, b]) for a, b in z.tolist()])
+        emulator.update()
+
+    # At first only the mode at a = 1.3 is within reach.
+    z = SPACE.design(128, rng)
+    learn(z[z[:, 0] > 0.4])
+    emulator.log_support = lambda z: SPACE.log_prior(z) - 1e3 * (z[:, 0] < 0.3)
+    assert surveyor.survey(False).doubts == ("too little of the prior has been searched",)
+    surveyor.record_trials(48)
+    assert not surveyor.survey(False).searched
+    surveyor.record_trials(2)
+    ended = surveyor.survey(False)
+    assert ended.doubts == () and ended.missing_nats == pytest.approx(np.log1p(1 / 52), rel=0.01)
+    del emulator.log_support
+    learn(z[z[:, 0] <= 0.4])
+    assert not surveyor.survey(False).searched
+
+
+def test_a_search_with_nothing_left_to_try_adds_nothing_to_the_error_bar(survey):
+    assert survey.searched and survey.doubts == () and survey.missing_nats == 0
+    exact = np.log(norm.pdf(MODES).prod(1).sum() / 2)
+    cloud = survey.sample.cloud
+    assert survey.sample.log_known == pytest.approx(exact, abs=4 * cloud.relative_error)
 
 
 @pytest.mark.parametrize("edge", [-np.inf, 0.0, 1.0, np.inf])
 def test_the_hidden_share_is_the_mass_beyond_the_emulators_edge(edge):
-    frontier = walk_ridge(edge)
-    assert torch.equal(frontier.unknown, frontier.z[:, 0] > edge)
-    # The weights undo the flatter prior, which walkers that have not yet spread never felt.
-    unspread, exact = norm.sf(edge * np.sqrt(1 + tuning.PRIOR_RELIEF)), norm.sf(edge)
-    margin = 3 * np.sqrt(exact * (1 - exact) / 4000) + 1e-12
-    assert unspread - margin <= frontier.hidden_share <= exact + margin
-
-
-def test_walkers_follow_a_bent_ridge_beyond_the_last_particle():
-    frontier = walk_ridge(edge=0.5, bend=0.3, particles_end=0.5)
-    a, b = frontier.z.T
-    assert ((b - 0.3 * a**2).abs() < 0.02).all()
-    assert a.max() > 2
-    assert 0.05 < frontier.hidden_share < norm.sf(0.5)
+    z = SPACE.design(4096, np.random.default_rng(0))
+    emulator = SimpleNamespace(
+        best_coordinates=SPACE.tensor([0.0]),
+        # Errors on either side of the noise.
+        moments=lambda z: (0 * z[:, :1], 0.999 + 0.002 * (z[:, :1] > edge).double()),
+        log_likelihood_of=lambda coordinates: -coordinates.square().sum(1) / 2,
+        log_likelihood_slope=lambda coordinates: 1 + 0 * coordinates,
+        failure_odds=lambda z: 0 * z[:, 0],
+        overconfidence=lambda: 0.5,
+        gp=SimpleNamespace(nugget=0.0, amplitudes=1.0),
+    )
+    sample = Sample.of(emulator, Cloud(z, SPACE.log_prior(z), 0 * z[:, 0]), SPACE.gaussian)
+    assert sample.hidden_share == pytest.approx(norm.sf(edge), abs=0.002)
+    # Half the square of a standard normal error has the variance 1/2.
+    assert sample.mismatch == pytest.approx(np.sqrt(0.5 * 0.5), rel=0.002)
 
 
 @pytest.mark.parametrize(
-    ("mismatches", "refuted_at", "stalled"),
+    ("mismatch", "n_runs", "remaining", "due"),
     [
-        ({100: 0.8, 150: 0.7}, 0, True),
-        ({100: 0.8, 130: 0.8}, 0, False),  # Too early to tell.
-        ({100: 0.8, 150: 0.35}, 0, False),  # It has halved.
-        ({100: 1.3, 150: 1.2}, 0, False),  # A check would fail.
-        ({50: 0.5, 100: 3.0, 150: 0.7}, 0, True),  # The best earlier figure counts.
-        ({100: 0.8, 150: 0.7}, 120, False),  # A check has failed lately,
-        ({100: 0.8, 170: 0.7}, 120, True),  # or long enough ago.
+        (0.2, 50, 900, True),  # The first 32 nodes will do.
+        (0.4, 200, 800, False),  # It would take 108, and refining is cheaper,
+        (0.4, 400, 600, True),  # unless the runs are many already,
+        (0.4, 200, 150, True),  # or this is the last chance.
+        (1.1, 5000, 5000, False),  # No number of nodes would pass.
     ],
 )
-def test_the_stall_rule(mismatches, refuted_at, stalled):
+def test_a_check_is_due_when_it_is_cheaper_than_refining(survey, mismatch, n_runs, remaining, due):
     unused = dict.fromkeys(["declared", "start", "acquisition", "kernel"])
     rng = np.random.default_rng(0)
     search = EvidenceSearch(
         SPACE, 16, rng, observed=OBSERVED, likelihood=likelihood(), tol=0.05, **unused
     )
-    search._refuted_at, verdicts = refuted_at, []
-    for n_runs, mismatch in mismatches.items():
-        search.emulator.n_runs, search.emulator.held_out_mismatch = n_runs, mismatch
-        verdicts.append(search._has_stalled())
-    assert verdicts == [False] * (len(verdicts) - 1) + [stalled]
+    search.emulator.n_runs, search.remaining = n_runs, remaining
+    survey = replace(survey, sample=replace(survey.sample, mismatch=mismatch))
+    assert search._is_check_due(survey, 32) == due
+    assert not search._is_check_due(replace(survey, doubts=("a mode is open",)), 32)

@@ -1,7 +1,6 @@
 """The check's correction of an emulator's integral, where the true likelihood's ratio is known."""
 
 import math
-from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -35,16 +34,22 @@ def emulator():
 @pytest.fixture(scope="module")
 def cloud(emulator):
     rng = np.random.default_rng(1)
-    # Shuffled, since systematic resampling would alias with the order of a Sobol sequence.
-    z = SPACE.design(16384, rng)[rng.permutation(16384)]
+    z = SPACE.design(16384, rng)  # In this order, plain systematic resampling would alias.
     log_target = emulator.log_posterior(z)
     return Cloud(z, log_target, log_target - SPACE.log_prior(z))
+
+
+def check_of(emulator, cloud, rng, *sizes):
+    check = Check(emulator, cloud, emulator.log_likelihood_std(cloud.z), rng)
+    for size in sizes:
+        check.extend(size)
+    return check
 
 
 @pytest.fixture(scope="module")
 def checks(emulator, cloud):
     rng = np.random.default_rng(2)
-    return [Check(emulator, cloud, 32, rng) for _ in range(30)]
+    return [check_of(emulator, cloud, rng, 32) for _ in range(30)]
 
 
 def conclude(emulator, check, log_ratio):
@@ -57,7 +62,7 @@ def test_a_constant_ratio_is_corrected_exactly(emulator, cloud, checks, offset):
     assert cloud.log_integral == pytest.approx(LOG_EVIDENCE, abs=0.01)
     assert verdict.log_evidence == pytest.approx(cloud.log_integral + offset, abs=1e-9)
     assert verdict.mismatch == pytest.approx(abs(offset), abs=1e-9)
-    assert verdict.std == pytest.approx(cloud.relative_error, rel=0.01)
+    assert verdict.std == pytest.approx(0, abs=1e-9)
     assert not verdict.heavy_tailed
 
 
@@ -81,6 +86,15 @@ def test_a_varying_ratio_is_corrected_within_the_error_bar(
     assert np.sqrt(np.mean(errors**2)) < 1.5
 
 
+def test_further_nodes_count_like_the_first(emulator, cloud):
+    rng = np.random.default_rng(3)
+    few, many = check_of(emulator, cloud, rng, 32), check_of(emulator, cloud, rng, 32, 256)
+    assert len(many.z) == 288
+    first, second = (conclude(emulator, check, 0.5 * check.z[:, 0]) for check in (few, many))
+    assert second.std == pytest.approx(first.std / 3, rel=0.4)
+    assert second.log_evidence == pytest.approx(cloud.log_integral + 0.5**2 / 4, abs=3 * second.std)
+
+
 @pytest.mark.parametrize("stray", [-50.0, 5.0])
 def test_a_stray_node_matters_only_if_the_emulator_underrates_it(emulator, cloud, checks, stray):
     check = checks[0]
@@ -96,7 +110,7 @@ def test_a_stray_node_matters_only_if_the_emulator_underrates_it(emulator, cloud
 
 @pytest.mark.parametrize("size", [0, 1, 8])
 def test_without_a_successful_node_the_error_is_infinite(emulator, cloud, size):
-    check = Check(emulator, cloud, size, np.random.default_rng(0))
+    check = check_of(emulator, cloud, np.random.default_rng(0), size)
     assert len(check.z) == size
     verdict = check.conclude(torch.full_like(check.z[:, 0], -math.inf))
     assert (verdict.log_evidence, verdict.std) == (cloud.log_integral, math.inf)
@@ -104,7 +118,6 @@ def test_without_a_successful_node_the_error_is_infinite(emulator, cloud, size):
 
 @pytest.mark.parametrize(("edge", "dropped"), [(1.0, True), (-1.0, False)])
 def test_guesswork_is_dropped_unless_it_is_most_of_the_posterior(cloud, edge, dropped):
-    unsure = SimpleNamespace(error_variance=lambda z: 100.0 * (z[:, :1] > edge))
-    kept, share = without_guesswork(unsure, cloud)
+    kept, share = without_guesswork(cloud, 10.0 * (cloud.z[:, 0] > edge))
     assert share == pytest.approx(norm.sf(edge * math.sqrt(2)), abs=0.005)
     assert kept.log_integral == pytest.approx(cloud.log_integral + dropped * math.log1p(-share))

@@ -3,7 +3,13 @@ import pytest
 import torch
 from scipy import stats
 
-from skbattery._core.least_squares import Descent, gauss_newton, local_optima
+from skbattery._core.least_squares import (
+    Descent,
+    gauss_newton,
+    local_optima,
+    with_bounds,
+    with_jacobian,
+)
 from skbattery._core.random_search import climb
 from skbattery._core.sampling import Sampler
 from skbattery._statistics.latent import LatentSpace
@@ -86,9 +92,25 @@ def test_least_squares_finds_each_optimum_once():
     def residuals(z):
         return 1000 * torch.stack([z[:, 0] ** 2 - 1, z[:, 1] - z[:, 0] / 2], 1)
 
-    optima = local_optima(residuals, space, space.design(32, np.random.default_rng(0)))
+    def linearise(z):
+        return gauss_newton(space, z, *with_jacobian(residuals, z))
+
+    optima = local_optima(linearise, space, space.design(32, np.random.default_rng(0)))
     np.testing.assert_allclose(sorted(optima.z.tolist()), [[-1, -0.5], [1, 0.5]], atol=1e-3)
     np.testing.assert_allclose(optima.information[0], [[4.25e6, -5e5], [-5e5, 1e6]], rtol=1e-2)
+
+
+def test_a_parameter_pressed_against_its_bound_has_the_true_curvature():
+    space = LatentSpace(as_prior({"a": stats.uniform(0, 1)}), torch.device("cpu"))
+
+    def linearise(z):
+        residuals = with_jacobian(lambda z: 20 * (torch.special.ndtr(z) - 2), z)
+        return with_bounds(space, z, gauss_newton(space, z, *residuals))
+
+    optima = local_optima(linearise, space, space.tensor([[0.0]]))
+    costs = linearise(optima.z + space.tensor([[-1e-3], [0], [1e-3]]))[0]
+    curvature = float(costs.diff(2)) / 2e-6
+    assert curvature > 5 and float(optima.information) + 1 == pytest.approx(curvature, rel=0.1)
 
 
 def test_each_search_of_a_descent_solves_its_own_ridge_regression():

@@ -37,7 +37,7 @@ def test_warp_has_its_slope_and_inverse(squared):
 def test_held_out_predictions_equal_dense_computation():
     emulator = trained(lambda x, rng: x**2 + rng.normal(0, 0.2, len(x)), 30, 0.5)
     gp, heights = emulator.model.gp, emulator.warp(emulator.values)
-    matrix = gp.kernel(emulator.features(emulator.z)).to_dense().detach() + gp.nuggets.diag()
+    matrix = gp.kernel.gram(emulator.features(emulator.z)).matrix + gp.nuggets.diag()
     weights = torch.linalg.solve(matrix[1:, 1:], matrix[1:, 0])
     mean = gp.centre[0] + weights @ (heights[1:] - gp.centre[0])
     variance = gp.amplitudes[0] * (matrix[0, 0] - weights @ matrix[1:, 0])

@@ -6,6 +6,7 @@ Here the outputs are emulated, so that the likelihood of their Eqs. 5 and 6 itse
 
 from __future__ import annotations
 
+import math
 from typing import Any
 
 import numpy as np
@@ -17,11 +18,15 @@ from ..._statistics.likelihood import ResidualLikelihood
 from ..._statistics.tensors import to_numpy
 from .. import tuning
 from ..gp import SharedKernelGP
+from ..least_squares import Linearised, gauss_newton, with_bounds
 from ..sampling import Cloud
 from ..search import Outputs
 from .components import Residuals
 from .feasibility import Feasibility
-from .levels import Level
+from .training import Trainer
+
+# The relative rise in misfit over which a slope is taken.
+_SLOPE_STEP = 0.02
 
 
 class ResidualEmulator:
@@ -32,11 +37,9 @@ class ResidualEmulator:
     Attributes
     ----------
     z : Tensor of shape (n_held, d)
-        The successful runs that are held.
+        The successful runs that are held, best first.
     misfit : Tensor of shape (n_held,)
         Their sums of squared whitened residuals.
-    held_out_mismatch : float
-        The mean error, in nats, of leave-one-out predictions near the posterior.
     """
 
     def __init__(
@@ -50,32 +53,19 @@ class ResidualEmulator:
         self.n_runs = 0
         self.z = self._failed = space.tensor(np.empty((0, space.dim)))
         self._held = Residuals(observed, likelihood)
-        self._capacity = int(np.clip(tuning.CAPACITY_PER_DIM * space.dim, *tuning.CAPACITY_RANGE))
-        self._wide = Level(space.dim, space.device, kernel, self._capacity, tuning.WIDE_TOLERANCE)
-        self._close = Level(space.dim, space.device, kernel, self._capacity, tolerance=0.0)
-        # Per run, whether the wide and the close process may still use it.
-        self._eligible = torch.ones((0, 2), dtype=torch.bool, device=space.device)
-        # Per run, whether a good fit was expected. The close process must learn of letdowns.
-        self._expected = torch.ones(0, dtype=torch.bool, device=space.device)
+        self._trainer = Trainer(space.dim, space.device, kernel)
         self._gate = tuning.GATE + tuning.GATE_PER_DIM * space.dim
-        self._is_close_better = self._adapted = False
+        self._adapted = False
 
     def add(self, z: Tensor, outputs: Outputs) -> None:
         """Hold further runs, which count from the next :meth:`update`."""
-        good = [output.ravel() for output in outputs if output is not None]
         succeeded = torch.tensor(
             [o is not None for o in outputs], dtype=torch.bool, device=z.device
         )
         self.z = torch.cat([self.z, z[succeeded]])
         self._failed = torch.cat([self._failed, z[~succeeded]])
-        expected = self._expected.new_zeros(len(good))
-        if self._is_close_better and good:
-            distance = self._distance(self.coordinates(z[succeeded]))
-            expected = distance < tuning.EXPECTED_GATES * self._gate
-        self._expected = torch.cat([self._expected, expected])
-        self._held.outputs += good
+        self._held.outputs += [output.ravel() for output in outputs if output is not None]
         self.n_runs += len(outputs)
-        self._eligible = torch.cat([self._eligible, self._eligible.new_ones((len(good), 2))])
 
     def update(self) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
@@ -85,56 +75,15 @@ class ResidualEmulator:
         self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
         self.misfit = self.space.tensor(self._held.misfits())
-        self._hold(self.misfit.argsort(stable=True)[: tuning.HELD_CAPACITIES * self._capacity])
+        most = tuning.HELD_CAPACITIES * self._trainer.capacity
+        self._hold(self.misfit.argsort(stable=True)[:most])
         self.basis, coordinates = self._held.decompose(self.misfit)
         self.log_likelihood_of = self.likelihood.project(self.basis, self.space.device)
-        inputs = self.space.inputs(self.z)
         self.best_coordinates = coordinates[0]
-        self._eligible[0] = True
-        wide = self._eligible[:, 0].nonzero()[:, 0]
-        gaps = coordinates[wide] - self.best_coordinates
-        nuggets = tuning.NUGGET_SHARE**2 * gaps.square().sum(1)
-        self._eligible[wide, 0] = self._wide.fit(
-            inputs[wide], coordinates[wide], self.n_runs, nuggets
-        )
-        self._fit_close(inputs, coordinates)
-        self._hold(self._eligible.any(1).nonzero()[:, 0])
-
-    def _fit_close(self, inputs: Tensor, coordinates: Tensor) -> None:
-        """Refit the process near the posterior, and use it if it predicts better there.
-
-        ``inputs``, (n, d), and ``coordinates``, (n, k), are those of the runs held, best first.
-        """
-        distance, dim = self._distance(coordinates), self.space.dim
-        self._is_close_better, self.held_out_mismatch = False, np.inf
-        if int((distance < tuning.CORE_GATES * self._gate).sum()) < tuning.CORE_RUNS_PER_DIM * dim:
-            return
-        rank = torch.arange(len(inputs), device=inputs.device)
-        limit = tuning.CLOSE_GATES * self._gate
-        self._eligible[:, 1] &= (
-            (distance < limit) | (rank < tuning.CLOSE_RUNS_PER_DIM * dim) | self._expected
-        )
-        relevance = (-distance / (tuning.RELEVANT_MISFIT + dim)).exp()
-
-        def mismatch(level: Level, used: Tensor) -> float:
-            errors = level.gp.held_out_errors()
-            effect = (errors * (coordinates[used] - errors / 2)).sum(1).abs()
-            effect = effect.clamp(max=tuning.MAX_STRAY_NATS)
-            return float(relevance[used] @ effect / relevance[used].sum())
-
-        self.held_out_mismatch = mismatch(self._wide, self._eligible[:, 0])
-        if self.held_out_mismatch < tuning.EXACT_MISMATCH:
-            return
-        close = self._eligible[:, 1].nonzero()[:, 0]
-        nuggets = tuning.NUGGET_SHARE**2 * (distance[close] - limit).clamp(min=0)
-        self._eligible[close, 1] = self._close.fit(
-            inputs[close], coordinates[close], self.n_runs, nuggets
-        )
-        close_mismatch = mismatch(self._close, self._eligible[:, 1])
-        if close_mismatch > tuning.CRAMPED_MISMATCH and len(close) > self._close.capacity:
-            self._close.capacity = min(len(close), tuning.CLOSE_CAPACITIES * self._capacity)
-        self._is_close_better = close_mismatch < self.held_out_mismatch
-        self.held_out_mismatch = min(close_mismatch, self.held_out_mismatch)
+        nuggets = tuning.NUGGET_SHARE**2 * (self._distance(coordinates) - self._gate).clamp(min=0)
+        kept = self._trainer.fit(self.space.inputs(self.z), coordinates, self.n_runs, nuggets)
+        self._hold(kept.nonzero()[:, 0])
+        self._coordinates = coordinates[kept]
 
     def _distance(self, coordinates: Tensor) -> Tensor:
         """Small where the residuals are nearly as small as the best run's, or nearly the same."""
@@ -142,13 +91,8 @@ class ResidualEmulator:
         return excess.minimum((coordinates - self.best_coordinates).square().sum(1))
 
     @property
-    def wide_gp(self) -> SharedKernelGP:
-        return self._wide.gp
-
-    @property
     def gp(self) -> SharedKernelGP:
-        """The process that serves the posterior."""
-        return (self._close if self._is_close_better else self._wide).gp
+        return self._trainer.gp
 
     def _adapt_noise(self) -> None:
         for _ in range(1 if self._adapted else 2):
@@ -158,59 +102,31 @@ class ResidualEmulator:
 
     def _hold(self, indices: Tensor) -> None:
         self.z, self.misfit = self.z[indices], self.misfit[indices]
-        self._eligible, self._expected = self._eligible[indices], self._expected[indices]
         self._held.outputs = [self._held.outputs[i] for i in indices.tolist()]
-
-    def wide_coordinates(self, z: Tensor) -> Tensor:
-        return self._wide.gp.mean_at(self.space.inputs(z))
-
-    def wide_variance(self, z: Tensor) -> Tensor:
-        return self._variance(self._wide, z)
-
-    def _variance(self, level: Level, z: Tensor) -> Tensor:
-        return level.gp.variance_at(self.space.inputs(z))[:, None] * level.gp.amplitudes
-
-    def _blend(self, z: Tensor) -> tuple[Tensor, Tensor | None]:
-        """The coordinates, (n, k), and the close process's share in them, (n, 1) or None.
-
-        It serves where the wide one finds the fit good, or is too unsure to deny it.
-        """
-        wide = self.wide_coordinates(z)
-        if not self._is_close_better:
-            return wide, None
-        close = self._close.gp.mean_at(self.space.inputs(z))
-        distance = self._distance(wide)
-        gate = torch.full_like(distance, self._gate)
-        disputed = (distance > gate) & (self._distance(close) < distance)
-        if disputed.any():
-            close_variance = self._variance(self._close, z[disputed]).sum(1)
-            advantage = (self.wide_variance(z[disputed]).sum(1) - close_variance).clamp(min=0)
-            # Far from its runs the close process reverts to their mean, which is a good fit.
-            informed = (2 - close_variance / tuning.GUESSWORK**2).clamp(0, 1)
-            gate[disputed] += tuning.DISPUTE_VARIANCES * advantage * informed
-        share = (2 - distance / gate).clamp(0, 1)[:, None]
-        return wide.lerp(close, share), share
 
     def coordinates(self, z: Tensor) -> Tensor:
         """The emulated whitened residuals in the components' basis, of shape (n, k)."""
-        return self._blend(z)[0]
+        return self.gp.mean_at(self.space.inputs(z))
+
+    def linearise(self, z: Tensor) -> Linearised:
+        inputs, chain = self.space.linearised_inputs(z)
+        coordinates, slopes = self.gp.linearised_at(inputs)
+        return with_bounds(self.space, z, gauss_newton(self.space, z, coordinates, chain @ slopes))
 
     def residuals(self, z: Tensor) -> np.ndarray:
         return to_numpy(self.coordinates(z)) @ self.basis
 
-    def error_variance(self, z: Tensor) -> Tensor:
-        """Predicted variance of each coordinate's error, of shape (n, k)."""
-        share = self._blend(z)[1] if self._is_close_better else None
-        if share is None:
-            return self.wide_variance(z)
-        variance = self._variance(self._close, z)
-        if (mixed := share[:, 0] < 1).any():
-            variance[mixed] = self.wide_variance(z[mixed]).lerp(variance[mixed], share[mixed])
-        return variance
+    def moments(self, z: Tensor) -> tuple[Tensor, Tensor]:
+        """The coordinates, and the predicted variance of each one's error. Both are (n, k)."""
+        coordinates, variance = self.gp.moments_at(self.space.inputs(z))
+        return coordinates, variance[:, None] * self.gp.amplitudes
 
     def log_support(self, z: Tensor) -> Tensor:
         """Log of the prior density times the chance that a simulation succeeds."""
-        return self.space.log_prior(z) + self.feasibility.log_probability(self.space.inputs(z))
+        return self.space.log_prior(z) + self._log_success(z)
+
+    def _log_success(self, z: Tensor) -> Tensor:
+        return self.feasibility.log_probability(self.space.inputs(z))
 
     def log_posterior(self, z: Tensor) -> Tensor:
         """The log of the numerator of Bayes' rule (Kuhn et al., Eq. 10), of shape (n,).
@@ -220,15 +136,38 @@ class ResidualEmulator:
         return self.log_likelihood_of(self.coordinates(z)) + self.log_support(z)
 
     def log_likelihood_std(self, z: Tensor) -> Tensor:
-        """The deviation of half the squared residuals, given the coordinates' errors."""
-        variance = self.error_variance(z)
-        spread = (self.coordinates(z).square() * variance + variance.square() / 2).sum(1)
-        return (spread + self.failure_odds(z)).sqrt()
+        """The deviation that the coordinates' errors and the risk of failure give it."""
+        return (misfit_variance(*self.moments(z)) + self.failure_odds(z)).sqrt()
+
+    def log_likelihood_slope(self, coordinates: Tensor) -> Tensor:
+        """How fast it falls with half the misfit, (n, 1): below one where a larger noise fits."""
+        scaled = self.log_likelihood_of(coordinates * math.sqrt(1 + _SLOPE_STEP))
+        rise = _SLOPE_STEP * coordinates.square().sum(1) / 2
+        slope = (self.log_likelihood_of(coordinates) - scaled) / rise
+        return slope.nan_to_num(1.0).clamp(0, 1)[:, None]
+
+    def overconfidence(self) -> float:
+        """The squared errors of held-out log-likelihoods over their predicted variance.
+
+        It is a mean over the runs that fit well, and infinite while those are too few.
+        """
+        coordinates, dim = self._coordinates, self.space.dim
+        true = self.log_likelihood_of(coordinates)
+        distance = self._distance(coordinates).minimum(2 * (true.max() - true))
+        if int((distance < tuning.CORE_GATES * self._gate).sum()) < tuning.CORE_RUNS_PER_DIM * dim:
+            return math.inf
+        errors, variance = self.gp.held_out()
+        slope = self.log_likelihood_slope(coordinates)
+        predicted = misfit_variance(
+            coordinates * slope.sqrt(), variance * slope * self.gp.amplitudes
+        )
+        surprise = (true - self.log_likelihood_of(coordinates - errors)).square() / predicted
+        relevance = (-distance / (tuning.RELEVANT_MISFIT + dim)).softmax(0)
+        return float(relevance @ surprise.nan_to_num(1.0).clamp(max=tuning.MAX_SURPRISE))
 
     def failure_odds(self, z: Tensor) -> Tensor:
         """Also the relative variance of a run's likelihood around the emulated one."""
-        log_success = self.feasibility.log_probability(self.space.inputs(z))
-        return (-log_success).clamp(max=tuning.MAX_LOG_FAILURE_ODDS).expm1()
+        return (-self._log_success(z)).clamp(max=tuning.MAX_LOG_FAILURE_ODDS).expm1()
 
     def true_log_likelihood(self, outputs: Outputs) -> Tensor:
         """Of real runs, under the present quadrature of the noise."""
@@ -240,19 +179,12 @@ class ResidualEmulator:
         return self.space.tensor(values)
 
     @property
-    def best_rmse(self) -> float:
+    def best_residuals(self) -> np.ndarray:
         """Of the run that is likeliest under the noise model."""
-        return float(np.sqrt(np.mean(self._held.rows([0]) ** 2)))
+        return self._held.rows([0])[0]
 
-    @property
-    def best_run(self) -> tuple[Tensor, np.ndarray]:
-        return self.z[0], self._held.outputs[0]
-
-    @property
-    def room(self) -> float:
-        """The nats that a model would gain by fitting the data down to the noise."""
-        n = self.likelihood.n_observations  # Noise alone gives a misfit of n ± sqrt(2 n).
-        return max((float(self.misfit[0]) - n - 2 * np.sqrt(2 * n)) / 2, 0.0)
+    def output_of(self, rank: int) -> np.ndarray:
+        return self._held.outputs[rank]
 
     def reproduces(self, output: np.ndarray | None, expected: np.ndarray) -> bool:
         """Whether two outputs differ by far less than the noise."""
@@ -261,9 +193,22 @@ class ResidualEmulator:
         difference = np.diff(self._held.of([output.ravel(), expected]), axis=0)
         return bool(np.linalg.norm(self.likelihood.whiten(difference)) < tuning.TRUNCATION)
 
-    def best_whitened(self) -> np.ndarray:
-        return self.likelihood.whiten(self._held.rows([0]))[0]
-
     def failed_share(self, cloud: Cloud) -> float:
         """How much more mass the posterior would have if no simulation near it failed."""
         return 1 - 1 / (1 + float(cloud.weights @ self.failure_odds(cloud.z)))
+
+
+def misfit_variance(coordinates: Tensor, variance: Tensor) -> Tensor:
+    """Of half the sum of squares, (n,), of normal coordinates with these means and variances."""
+    return (coordinates.square() * variance + variance.square() / 2).sum(1)
+
+
+def predicted_error(coordinates: Tensor, variance: Tensor) -> Tensor:
+    """The error of the residuals, (n,), in noise deviations.
+
+    Beside large residuals even a small one shifts the likelihood, and then counts for that much.
+    """
+    nats = misfit_variance(coordinates, variance).sqrt()
+    return (
+        variance.sum(1).sqrt().maximum((nats / tuning.NATS_PER_ERROR).clamp(max=tuning.GUESSWORK))
+    )

@@ -12,6 +12,7 @@ from torch import Tensor
 
 from ..._statistics.latent import LatentSpace
 from ..gp import SharedKernelGP
+from ..kernels.wrapped import Stationary, Wrapped
 from .feasibility import Feasibility
 from .input_warping import InputWarping
 from .scalar_model import ScalarModel, Warp
@@ -118,7 +119,9 @@ class ScalarEmulator:
         warps = [Warp(low, bend * unit) for bend in _BENDS]
         if low > 1e-3 * unit and not (hasattr(self, "model") and self.model.is_noisy):
             warps += [Warp(low, bend * unit, squared=True) for bend in _SQUARED_BENDS]
-        gp = SharedKernelGP(input_warping(inputs).shape[1], inputs.device, self._kernel)
+        dim, device = input_warping(inputs).shape[1], inputs.device
+        own = self._kernel is None
+        gp = SharedKernelGP(Stationary(dim, device) if own else Wrapped(self._kernel, device))
         trials: list[tuple[float, ScalarModel]] = []
         for warp in warps:
             model = ScalarModel(gp, input_warping, warp)

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from ..gp import SharedKernelGP
+from ..kernels.wrapped import Stationary
 from .input_warping import InputWarping
 
 _MIN_RUNS_FOR_NOISE_SHAPE = 60
@@ -94,7 +95,9 @@ class ScalarModel:
         errors = self._errors.abs().clamp(max=4) * math.sqrt(math.pi / 2)
         log_variance = (self.gp.nuggets.log() + 2 * (errors - 1))[:, None]
         model = ScalarModel(self.gp, self.input_warping, self.warp)
-        model._noise_gp = copy.deepcopy(self._noise_gp) or SharedKernelGP(x.shape[1], x.device)
+        model._noise_gp = copy.deepcopy(self._noise_gp) or SharedKernelGP(
+            Stationary(x.shape[1], x.device)
+        )
         weights = torch.full_like(values, 1e8)
         model._noise_gp.tune(x[tuning], log_variance[tuning], weights[tuning], n_steps=15)
         model._noise_gp.condition(x, log_variance, weights)

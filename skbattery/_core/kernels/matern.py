@@ -1,4 +1,4 @@
-"""The default kernel: Rasmussen and Williams (2006), equation 4.16."""
+"""The stationary kernel: Rasmussen and Williams (2006), equation 4.16."""
 
 from __future__ import annotations
 
@@ -35,13 +35,13 @@ class Matern(gpytorch.kernels.Kernel):
 
     def forward(self, x1: Tensor, x2: Tensor, diag: bool = False, **params: Any) -> Tensor:
         a, b = _scaled(x1, x2, self.raw_lengthscale.exp(), self.p)
-        squares = (a - b).square().sum(1) if diag else torch.mm(*_distance_factors(a, b))
+        squares = (a - b).square().sum(1) if diag else torch.mm(*distance_factors(a, b))
         return _Profile.apply(squares, self.p)
 
 
 def distance_blocks(x1: Tensor, x2: Tensor, lengths: Tensor, p: int) -> Iterator[Tensor]:
     """The scaled distances ``s``, a few rows of ``x1`` at a time, for :func:`matern`."""
-    left, right = _distance_factors(*_scaled(x1, x2, lengths, p))
+    left, right = distance_factors(*_scaled(x1, x2, lengths, p))
     right = right.contiguous()
     for block in left.split(max(32, _BLOCK_ENTRIES // len(x2))):
         yield (block @ right).clamp_(*_SQUARES_RANGE).sqrt_()
@@ -57,11 +57,11 @@ def _scaled(x1: Tensor, x2: Tensor, lengths: Tensor, p: int) -> tuple[Tensor, Te
     return (x1 - origin) * scale, (x2 - origin) * scale
 
 
-def _distance_factors(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
+def distance_factors(a: Tensor, b: Tensor) -> tuple[Tensor, Tensor]:
     """Two matrices whose product holds the squared distances between the rows of a and b."""
-    a_squared, b_squared = a.square().sum(1, True), b.square().sum(1, True)
-    left = torch.cat([-2 * a, a_squared, torch.ones_like(a_squared)], 1)
-    return left, torch.cat([b, torch.ones_like(b_squared), b_squared], 1).T
+    a_squared, b_squared = a.square().sum(-1, True), b.square().sum(-1, True)
+    left = torch.cat([-2 * a, a_squared, torch.ones_like(a_squared)], -1)
+    return left, torch.cat([b, torch.ones_like(b_squared), b_squared], -1).mT
 
 
 @cache

@@ -1,0 +1,112 @@
+"""What either route finds, and what a fitted calibrator keeps of it."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass
+from typing import Protocol
+
+import numpy as np
+from torch import Tensor
+
+from .._core.results import describe, predictive_nodes
+from .._core.sampling import Cloud, LogDensity
+from .._core.search import Outputs, Search, Steps
+from .._statistics.latent import LatentSpace
+from .._statistics.likelihood import ResidualLikelihood
+from .._statistics.mixture import Mixture
+from .._statistics.posterior import Posterior
+from .._statistics.tensors import to_numpy
+
+
+@dataclass(frozen=True)
+class Evidence:
+    """A search's result. It has converged if there are no ``doubts``.
+
+    ``failed_share`` is the share of the posterior that would lie where simulations fail.
+    """
+
+    cloud: Cloud
+    mixture: Mixture
+    log_evidence: float
+    std: float
+    doubts: tuple[str, ...]
+    failed_share: float
+
+
+class ResidualModel(Protocol):
+    """The emulator, or the simulator itself, over latent points of shape (n, d)."""
+
+    space: LatentSpace
+    likelihood: ResidualLikelihood
+
+    @property
+    def best_residuals(self) -> np.ndarray: ...
+
+    def coordinates(self, z: Tensor) -> Tensor:
+        """A few numbers that sum up the residuals, (n, k)."""
+
+    def residuals(self, z: Tensor) -> np.ndarray: ...
+
+
+@dataclass(frozen=True)
+class Description:
+    """The posterior with its peak, and weighted nodes for predictions, in physical units.
+
+    ``residuals`` has one row per node. ``best_whitened`` are the best run's, over the noise.
+    """
+
+    posterior: Posterior
+    peak: dict[str, float]
+    nodes: np.ndarray
+    node_weights: np.ndarray
+    residuals: np.ndarray
+    best_whitened: np.ndarray
+
+
+class CalibrationSearch(Search):
+    """A search for the evidence that, if it ``describes``, also gives the posterior and its peak.
+
+    No run need lie at the peak, and under correlated noise a run of like likelihood can miss the
+    data by a very different amount. So the peak is simulated last.
+
+    Attributes
+    ----------
+    result : Evidence
+        It exists once the search has ended with a successful run, as does ``description``.
+    peak_outputs : list
+        The output at the peak, or None if that run failed. Empty if no budget was left for it.
+    """
+
+    result: Evidence
+    description: Description
+    likelihood: ResidualLikelihood
+    history: list[dict[str, float]]
+    ordered: bool
+    _budget: int
+
+    def _note(self, model: ResidualModel, log_evidence: float) -> None:
+        rmse = float(np.sqrt(np.mean(model.best_residuals**2)))
+        self.history.append(
+            {"n_evals": self._budget - self.remaining, "rmse": rmse, "log_evidence": log_evidence}
+        )
+        self.status = {"best RMSE": f"{rmse:.3g}", "log-evidence": f"{log_evidence:.2f}"}
+
+    def _describe(self, model: ResidualModel, log_posterior: LogDensity) -> None:
+        cloud, space = self.result.cloud, self.space
+        nodes, weights = predictive_nodes(cloud, model.coordinates, self.rng)
+        residuals = model.residuals(nodes)
+        self.description = Description(
+            *describe(space, cloud, self.result.mixture, log_posterior, self.rng, self.ordered),
+            space.map.to_physical(to_numpy(nodes)),
+            to_numpy(weights),
+            residuals,
+            model.likelihood.whiten(model.best_residuals[None])[0],
+        )
+
+    def _simulate_peak(self) -> Steps:
+        self.peak_outputs: Outputs = []
+        if self.remaining:
+            latent = self.space.map
+            peak = self.space.tensor(latent.to_latent(latent.as_rows(self.description.peak)))
+            self.peak_outputs = yield peak
+        self.history[-1]["n_evals"] = self._budget - self.remaining

@@ -1,0 +1,1 @@
+"""The route for cheap simulators, which calls them in place of an emulator."""

@@ -1,0 +1,1 @@
+"""Covariance functions, in the form that the one Gaussian process uses."""
