@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import argparse
+import dataclasses
 import math
 import time
 import warnings
@@ -94,6 +95,16 @@ def fit_once(problem: Any, seed: int, direct: bool = False, **settings: Any) -> 
     }
 
 
+def under_model_error(problem: Any) -> Any:
+    """The same fit under ``ModelError``, with the direct route's answer as its truth."""
+    noise = skbattery.noise.ModelError()
+    fit = skbattery.DirectCalibrator(problem.simulator, problem.prior, noise, tol=0.02)
+    with warnings.catch_warnings(action="ignore"):
+        fit.set_params(random_state=0, verbose=False).fit(problem.X, problem.y)
+    truth = problems.Truth(log_evidence=fit.log_evidence_, log_evidence_std=fit.log_evidence_std_)
+    return dataclasses.replace(problem, noise=noise, truth=truth)
+
+
 def _row(case: str, fits: Sequence[dict[str, float]]) -> str:
     of = {key: np.array([fit[key] for fit in fits]) for key in fits[0]}
     size, n = np.abs(of["error"]), len(fits)
@@ -115,6 +126,7 @@ def main() -> None:
     parser.add_argument("--direct", action="store_true", help="fit with DirectCalibrator")
     parser.add_argument("--batches", choices=list(_RIVALS), help="in place of recombination")
     parser.add_argument("--no-symmetry", action="store_true", help="pass exchangeable=None")
+    parser.add_argument("--model-error", action="store_true", help="in place of the case's noise")
     options = parser.parse_args()
     settings = {
         **({"max_evals": options.max_evals} if options.max_evals else {}),
@@ -131,6 +143,7 @@ def main() -> None:
             except problems.MissingMeasurements:
                 print(f"{case:<10} no data")
                 continue
+            problem = under_model_error(problem) if options.model_error else problem
             print(_row(case, [fit_once(problem, seed, **settings) for seed in seeds]), flush=True)
     print(_LEGEND)
 

@@ -16,6 +16,8 @@ from scipy.optimize import least_squares
 from scipy.stats import loguniform, uniform
 
 from skbattery import BasqModelSelector, SoberCalibrator, datasets, noise
+from skbattery._statistics.likelihood import ResidualLikelihood
+from skbattery._statistics.noise_rules import split_into_series
 from skbattery.io import CyclingData
 from skbattery.models import PybammSimulator
 
@@ -119,6 +121,45 @@ def coverage(args: argparse.Namespace) -> None:
         print(f"{name:11} held {np.mean(held):.0%} ({each}), converged {converged:.0%}")
 
 
+def jagged(args: argparse.Namespace) -> None:
+    """Does one diffusivity converge on a 1C discharge under Correlated(), whose peak is a spike?"""
+    data, name = datasets.fetch_lgm50_discharge(1), "Positive particle diffusivity [m2.s-1]"
+    prior, errors = {name: loguniform(1e-15, 1e-13)}, noise.Correlated()
+    for model in ("SPM", "SPMe"):
+        protocol = data.time, data.current
+        simulator = PybammSimulator(model, "Chen2020", protocol=protocol, initial_soc=1.0)
+        truth, fits = _on_a_grid(simulator, prior, errors, data.X, data.y), []
+        for seed in range(args.seed, args.seed + args.seeds):
+            fit = _calibrator(simulator, prior, args, noise=errors, random_state=seed)
+            fit.fit(data.X, data.y)
+            fits.append((fit.converged_, fit.log_evidence_ - truth, fit.n_evals_))
+        converged, error, runs = np.transpose(fits)
+        print(
+            f"{model}: {converged.sum():.0f} of {len(fits)} converged, in a median of "
+            f"{np.median(runs):.0f} and at most {runs.max():.0f} runs; errors {error.round(3)}",
+            flush=True,
+        )
+
+
+def _on_a_grid(simulator: Any, prior: Any, errors: Any, X: np.ndarray, y: np.ndarray) -> float:
+    """One parameter's log-evidence, from intervals that are halved around the likeliest runs."""
+    ((name, one),) = prior.items()
+    likelihood = ResidualLikelihood(split_into_series(errors, X, y[:, None]))
+    residuals: dict[float, np.ndarray] = {}
+    wanted = np.linspace(0, 1, 801)
+    for _ in range(12):
+        residuals |= {q: simulator(X, {name: one.ppf(q)}) - y for q in wanted}
+        knots = np.array(sorted(residuals))
+        rows = np.array([residuals[q] for q in knots])
+        for _ in range(2):
+            likelihood.adapt(rows[likelihood(rows).argsort()[-4:]])
+        heights = likelihood(rows)
+        tops, gaps = np.maximum(heights[1:], heights[:-1]), np.diff(knots)
+        # Heights count for a quarter, since a spike may hide between two knots.
+        wanted = (knots[1:] - gaps / 2)[np.argsort(tops / 4 + np.log(gaps))[-40:]]
+    return float(heights.max() + np.log(np.trapezoid(np.exp(heights - heights.max()), knots)))
+
+
 def split(name: str) -> tuple[PybammSimulator, dict[str, Any], dict[str, Any], Any]:
     """The cell, its prior, the tests to fit and the one to predict."""
     chemistry, fitted, predicted = SPLITS[name]
@@ -205,12 +246,14 @@ def _calibrator(simulator: Any, prior: Any, args: argparse.Namespace, **settings
 
 def main(argv: Sequence[str] | None = None) -> None:
     studies = {
-        study.__name__: study for study in (discharges, logging_rate, unseen_tests, coverage)
+        study.__name__: study
+        for study in (discharges, logging_rate, unseen_tests, coverage, jagged)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--tol", type=float, default=0.05)
+    parser.add_argument("--seeds", type=int, default=10, help="for jagged")
     parser.add_argument("--cells", type=int, default=30, help="for coverage")
     parser.add_argument("--splits", nargs="+", choices=SPLITS, default=list(SPLITS))
     parser.add_argument("--max-evals", type=int, default=1000, help="for unseen_tests")

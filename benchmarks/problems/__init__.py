@@ -21,7 +21,16 @@ from ._coordinates import Coordinates
 from ._measurements import MissingMeasurements, measurements
 from ._simulators import SIMULATORS, Params
 
-__all__ = ["CASES", "Coordinates", "MissingMeasurements", "Problem", "Truth", "load", "names"]
+__all__ = [
+    "CASES",
+    "Coordinates",
+    "MissingMeasurements",
+    "Problem",
+    "Truth",
+    "load",
+    "names",
+    "recipe",
+]
 
 CASES = Path(__file__).parent.parent / "cases"
 
@@ -108,6 +117,17 @@ def names() -> list[str]:
     return sorted(path.stem for path in CASES.glob("*.json"))
 
 
+def recipe(name: str) -> dict[str, Any]:
+    """The ``params`` and the noise's ``seed`` behind a problem's synthetic data."""
+    return _case(name)["generated_from"]
+
+
+def _case(name: str) -> dict[str, Any]:
+    if name not in names():
+        raise ValueError(f"There is no problem {name!r}. Choose from {', '.join(names())}.")
+    return json.loads((CASES / f"{name}.json").read_text(encoding="utf-8"))
+
+
 def load(name: str, *, download_if_missing: bool = False) -> Problem:
     """Load a problem.
 
@@ -133,9 +153,7 @@ def load(name: str, *, download_if_missing: bool = False) -> Problem:
     >>> list(problem.prior), problem.y.shape
     (['R0', 'R1', 'tau1', 'R2', 'tau2'], (60, 2))
     """
-    if name not in names():
-        raise ValueError(f"There is no problem {name!r}. Choose from {', '.join(names())}.")
-    case = json.loads((CASES / f"{name}.json").read_text(encoding="utf-8"))
+    case = _case(name)
     if "measurements" in case:
         X, y = measurements(download_if_missing, **case["measurements"])
     else:

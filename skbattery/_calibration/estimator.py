@@ -47,6 +47,7 @@ class SoberCalibrator(Calibrator):
 
     SOBER chooses batches of simulations that train an emulator of the output. BASQ then checks
     and corrects the emulator's evidence with fresh ones. The fit ends when that check passes.
+    For a simulator that takes microseconds, :class:`DirectCalibrator` is faster.
 
     Parameters
     ----------
@@ -88,7 +89,8 @@ default="uncertainty"
         The objective of the recombination. A callable maps the emulated log posterior (or the
         negated discrepancy) and its standard deviation, two tensors, to a tensor of merits.
     kernel : gpytorch.kernels.Kernel, default=None
-        For the emulator, over standardised parameters. None is ARD Matérn.
+        For the emulator, over standardised parameters. None is a sum of terms that each learn
+        which parameters they depend on, and needs far fewer runs than a stationary kernel.
     n_jobs : int, default=None
         Workers for the simulations, as in joblib. The result does not depend on it.
     timeout : float, default=None

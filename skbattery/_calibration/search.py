@@ -57,7 +57,7 @@ class EvidenceSearch(CalibrationSearch):
         self._new_emulator = partial(ResidualEmulator, space, likelihood, observed, kernel)
         self.ordered = bool(declared)
         self.history = []
-        # The share of the evidence that the search may overlook, and so adds to its error.
+        # The share of the evidence that the search does not pursue.
         self._negligible = tuning.NEGLIGIBLE_TOL * min(tol, tuning.LOOSEST_TOL)
         self._failed_at = 0
         self._batches: list[tuple[Tensor, Outputs]] = []

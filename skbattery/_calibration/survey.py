@@ -10,8 +10,8 @@ import torch
 from torch import Tensor
 
 from .._core import tuning
+from .._core.adaptation import AdaptiveSampler
 from .._core.emulators.residual import ResidualEmulator, misfit_variance, predicted_error
-from .._core.ridges import RidgeSampler
 from .._core.sampling import Cloud
 from .._statistics.mixture import Mixture, shares
 from .candidate_modes import CandidateModes, find_candidate_modes, non_implausible_points
@@ -44,8 +44,8 @@ class Sample:
 
     @classmethod
     def of(cls, emulator: ResidualEmulator, cloud: Cloud, mixture: Mixture) -> Sample:
-        # The others are too light to matter, even if forgiven, and are taken for guesswork.
         weights = cloud.weights
+        # The other draws are too light to matter, even if forgiven, and are taken for guesswork.
         matters = weights > tuning.LIGHTEST_DRAW / len(weights)
         z, best = cloud.z[matters], emulator.best_coordinates
         coordinates, variance = emulator.moments(z)
@@ -123,7 +123,9 @@ class Surveyor:
 
     def __init__(self, emulator: ResidualEmulator, negligible: float, rng: np.random.Generator):
         self._emulator, self._negligible, self._rng = emulator, negligible, rng
-        self.sampler = RidgeSampler(emulator.space, emulator.log_posterior, emulator.linearise, rng)
+        self.sampler = AdaptiveSampler(
+            emulator.space, emulator.log_posterior, emulator.linearise, rng
+        )
         self._patience = max(
             1 / (tuning.MISSING_SHARE * negligible), tuning.TRIALS_PER_DIM * emulator.space.dim
         )

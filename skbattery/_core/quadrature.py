@@ -25,9 +25,9 @@ from .sampling import Cloud
 class Verdict:
     """The corrected evidence.
 
-    ``std`` is the error of the correction alone. ``mismatch`` is the posterior's
-     root mean square of log(true / emulated likelihood).
-    ``heavy_tailed`` says that a few nodes or draws carry the correction, so ``std`` is unsure.
+    ``std`` is the error of the correction alone. ``mismatch`` is the posterior's root mean square
+    of log(true / emulated likelihood). ``heavy_tailed`` says that a few nodes or draws carry the
+    result, so ``std`` is unsure.
     """
 
     log_evidence: float

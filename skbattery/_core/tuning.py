@@ -1,8 +1,9 @@
 """The constants that tune the evidence search, by stage. ``doc/method.rst`` describes the stages.
 
 The comments say what each is for. No value is derived: they were found to work on the benchmark
-cases, so run ``benchmarks/accuracy.py`` after a change. Any change alters a seed's proposals, by
-which checkpoints resume.
+cases, so run ``benchmarks/accuracy.py`` after a change, and never tune on
+``benchmarks/random_problems.py``. Any change alters a seed's proposals, by which checkpoints
+resume.
 
 An *error* is the emulator's predicted one, in noise deviations. A *misfit* is a sum of squared
 whitened residuals. ``X_PER_DIM`` counts once for each parameter, on top of any ``X``.

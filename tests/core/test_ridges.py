@@ -5,8 +5,8 @@ import pytest
 import torch
 from scipy import stats
 
+from skbattery._core.adaptation import AdaptiveSampler
 from skbattery._core.least_squares import gauss_newton, with_jacobian
-from skbattery._core.ridges import RidgeSampler
 from skbattery._statistics.latent import LatentSpace
 from skbattery._statistics.mixture import Mixture, adapt_mixture, shares
 from skbattery._statistics.prior import as_prior
@@ -34,7 +34,7 @@ def ridge(n_wide, n_thin, misleading=1.0):
     def linearise(z):
         return gauss_newton(space, z, *with_jacobian(lambda z: misleading * residuals(z), z))
 
-    sampler, origin = RidgeSampler(space, log_target, linearise, rng), 0 * rotation[:1]
+    sampler, origin = AdaptiveSampler(space, log_target, linearise, rng), 0 * rotation[:1]
     covariance = torch.linalg.inv(linearise(origin)[2] + space.precision)
     laplace = Mixture.from_covariances(space.tensor([1.0]), origin, covariance)
     return sampler, sampler.thickened(laplace)

@@ -12,9 +12,9 @@ import torch
 from torch import Tensor
 
 from ..._core import relabelling, tuning
+from ..._core.adaptation import AdaptiveSampler
 from ..._core.least_squares import local_optima
 from ..._core.results import mode_labels
-from ..._core.ridges import RidgeSampler
 from ..._core.sampling import Cloud
 from ..._core.search import Outputs, Steps
 from ..._execution import ArrayRunner
@@ -58,7 +58,9 @@ class DirectSearch(CalibrationSearch):
         self._negligible = tuning.NEGLIGIBLE_TOL * min(tol, tuning.LOOSEST_TOL)
         self.ordered, self.history = bool(declared), []
         self._target = DirectTarget(space, likelihood, observed, runner, self._spend)
-        self._sampler = RidgeSampler(space, self._target.log_posterior, self._target.linearise, rng)
+        self._sampler = AdaptiveSampler(
+            space, self._target.log_posterior, self._target.linearise, rng
+        )
         self._n_reserved, self._mixture = 0, space.gaussian
 
     def _spend(self, n: int) -> None:
