@@ -62,9 +62,12 @@ def main() -> None:
         for n in (_N_TESTED, n_runs, round(n_runs / cost))
     )
     expected, neighbours = outputs(tested), (with_slopes[:, None] + stencil).reshape(-1, d)
+    # The emulator's own time and capacity go by its rows, so plain runs also match those.
+    more = rng.multivariate_normal(centre, covariance, max(len(neighbours) - n_runs, 0))
     for label, points in [
         (f"{n_runs} plain", plain),
         (f"{len(with_slopes)} with slopes", neighbours),
+        (f"{n_runs + len(more)} plain", np.vstack([plain, more])),
     ]:
         gp = SharedKernelGP(TiltedSum(d, torch.device("cpu")))
         x, y = torch.tensor(points), outputs(points)

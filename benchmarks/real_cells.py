@@ -219,7 +219,7 @@ def _remembering(simulator: Any) -> Any:
             outputs[key] = simulator(X, params)
         return outputs[key]
 
-    simulate.operating_point = simulator.operating_point
+    simulate.operating_point, simulate.output = simulator.operating_point, simulator.output
     return simulate
 
 

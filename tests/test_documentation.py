@@ -63,4 +63,6 @@ def test_docstrings_that_pytest_does_not_find(name):
 
 
 def test_own_simulator():
-    assert run("doc/simulators.rst")["cal"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
+    names = run("doc/simulators.rst")
+    assert names["cal"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
+    assert names["direct"].log_evidence_ == pytest.approx(names["cal"].log_evidence_, abs=0.1)

@@ -113,8 +113,11 @@ class Check:
         mean_square = float(among @ errors.clamp(min=-tuning.MAX_STRAY_NATS).square())
         if mean_square > tuning.GROSS_MISMATCH**2:
             mean_square = float(among @ errors.square())
+        # A node that is far underrated marks the edge of mass which the draws hardly reach.
+        surprising = max(tuning.MAX_LOG_RATIO, tuning.MAX_RATIO_DEVIATIONS * math.sqrt(mean_square))
         heavy_tailed = (
             effective_size(share * ratio) < tuning.MIN_EFFECTIVE_SHARE * effective_size(share)
+            or float(log_ratio.max()) - math.log(correction) > surprising
             or float(cloud.weights.max()) > tuning.MAX_DRAW_WEIGHT
         )
         return Verdict(

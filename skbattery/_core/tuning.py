@@ -113,6 +113,7 @@ MAX_TILT_NATS = 5.0  # The tilt is exponential, so one wild point would take all
 MAX_MISMATCH = 1.0  # Root mean square nats between emulator and simulator that pass the check.
 GROSS_MISMATCH = 2  # Nats beyond which the emulator is wrong throughout, not at a stray node.
 MIN_EFFECTIVE_SHARE = 1 / 3  # A check is heavy-tailed if the ratios leave fewer nodes effective,
+MAX_LOG_RATIO, MAX_RATIO_DEVIATIONS = 1.0, 3.5  # if a node is underrated by more than both,
 MAX_DRAW_WEIGHT = 0.02  # or if one importance draw weighs more.
 FAILED_CHECK_SHARE = 0.5  # Of a failed check's mismatch, which its scatter does not cover.
 MAX_GUESSED_SHARE = 0.5  # Dropping more guesswork than this would leave no posterior.

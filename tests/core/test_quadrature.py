@@ -95,7 +95,7 @@ def test_further_nodes_count_like_the_first(emulator, cloud):
     assert second.log_evidence == pytest.approx(cloud.log_integral + 0.5**2 / 4, abs=3 * second.std)
 
 
-@pytest.mark.parametrize("stray", [-50.0, 5.0])
+@pytest.mark.parametrize("stray", [-50.0, 1.3, 5.0])
 def test_a_stray_node_matters_only_if_the_emulator_underrates_it(emulator, cloud, checks, stray):
     check = checks[0]
     log_ratio = torch.zeros_like(check.z[:, 0])
