@@ -113,13 +113,14 @@ def test_coverage_allows_for_the_truths_own_error(value, std, covered):
 def test_table_summarises_finished_runs_and_names_the_rest():
     truth = problems.Truth(log_evidence=0.0, log_evidence_std=0.0)
     common = {"case": "c", "method": "m", "hardware": "h", "cap": 5, "own_seconds": 2.0}
+    common["wall_seconds"] = 3.0
     records = [
         {**common, "seed": seed, "simulations": 100, **_worker.judge(Estimate(error, 0.1), truth)}
         for seed, error in [(0, 9.0), (0, 0.1), (1, -0.7), (2, 0.15)]
     ]
     records.append({**common, "seed": 3, "status": "capped", "simulations": 9999})
     row = " ".join(compare.table(records).splitlines()[2].split())
-    assert row == "c m 3/4 +0.100 -0.700 0.100 2/3 - 100 2.0 1 capped at 5 s"
+    assert row == "c m 3/4 +0.100 -0.700 0.100 2/3 - 100 2.0 3.0 1 capped at 5 s"
 
 
 @pytest.mark.parametrize("bad", [["--cap", "0"], ["--cap", "nan"], ["--seeds", "0"]])
