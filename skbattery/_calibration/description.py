@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 import numpy as np
 from torch import Tensor
 
+from .._core import tuning
 from .._core.results import describe, predictive_nodes
 from .._core.sampling import Cloud, LogDensity
 from .._core.search import Outputs, Search, Steps
@@ -15,6 +17,8 @@ from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.mixture import Mixture
 from .._statistics.posterior import Posterior
+from .._statistics.prior import JointPrior
+from .._statistics.symmetry import Group
 from .._statistics.tensors import to_numpy
 
 
@@ -69,6 +73,9 @@ class CalibrationSearch(Search):
     No run need lie at the peak, and under correlated noise a run of like likelihood can miss the
     data by a very different amount. So the peak is simulated last.
 
+    ``declared`` holds the exchangeable groups; if it is empty they are looked for, and if it is
+    None they are not.
+
     Attributes
     ----------
     result : Evidence
@@ -79,10 +86,28 @@ class CalibrationSearch(Search):
 
     result: Evidence
     description: Description
-    likelihood: ResidualLikelihood
-    history: list[dict[str, float]]
-    ordered: bool
     _budget: int
+
+    def __init__(
+        self,
+        space: LatentSpace,
+        batch_size: int,
+        rng: np.random.Generator,
+        *,
+        observed: np.ndarray,
+        likelihood: ResidualLikelihood,
+        tol: float,
+        declared: Sequence[Group] | None,
+        start: JointPrior | None,
+        describes: bool = False,
+    ) -> None:
+        super().__init__(space, batch_size, rng)
+        self.likelihood, self._observed, self._describes = likelihood, observed, describes
+        self._tol, self._declared, self._start = tol, declared, start
+        self.ordered = bool(declared)
+        self.history: list[dict[str, float]] = []
+        # The share of the evidence that the search does not pursue.
+        self._negligible = tuning.NEGLIGIBLE_TOL * min(tol, tuning.LOOSEST_TOL)
 
     def _note(self, model: ResidualModel, log_evidence: float) -> None:
         rmse = float(np.sqrt(np.mean(model.best_residuals**2)))

@@ -7,12 +7,10 @@ SOBER chooses the runs and BASQ says when to stop: there at a target evidence, h
 from __future__ import annotations
 
 import math
-from collections.abc import Generator, Sequence
+from collections.abc import Generator
 from dataclasses import replace
-from functools import partial
 from typing import Any
 
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -20,52 +18,25 @@ from .._core import relabelling, tuning
 from .._core.emulators.residual import ResidualEmulator
 from .._core.quadrature import Check, Verdict, without_guesswork
 from .._core.search import Outputs, Steps
-from .._statistics.latent import LatentSpace
-from .._statistics.likelihood import ResidualLikelihood
-from .._statistics.prior import JointPrior
-from .._statistics.symmetry import Group, Symmetry
+from .._statistics.symmetry import Symmetry
 from .batches import Planner
 from .description import CalibrationSearch, Evidence
 from .survey import Survey, Surveyor
 
 
 class EvidenceSearch(CalibrationSearch):
-    """Trains an emulator where the posterior may be, until BASQ's check confirms its integral.
+    """Trains an emulator where the posterior may be, until BASQ's check confirms its integral."""
 
-    ``declared`` holds the exchangeable groups; if it is empty they are looked for, and if it is
-    None they are not.
-    """
-
-    def __init__(
-        self,
-        space: LatentSpace,
-        batch_size: int,
-        rng: np.random.Generator,
-        *,
-        observed: np.ndarray,
-        likelihood: ResidualLikelihood,
-        tol: float,
-        declared: Sequence[Group] | None,
-        start: JointPrior | None,
-        acquisition: Any,
-        kernel: Any,
-        describes: bool = False,
-    ) -> None:
-        super().__init__(space, batch_size, rng)
-        self._tol, self._declared, self._start = tol, declared, start
-        self.likelihood, self._acquisition, self._describes = likelihood, acquisition, describes
-        self._new_emulator = partial(ResidualEmulator, space, likelihood, observed, kernel)
-        self.ordered = bool(declared)
-        self.history = []
-        # The share of the evidence that the search does not pursue.
-        self._negligible = tuning.NEGLIGIBLE_TOL * min(tol, tuning.LOOSEST_TOL)
+    def __init__(self, *common: Any, acquisition: Any, kernel: Any, **shared: Any) -> None:
+        super().__init__(*common, **shared)
+        self._acquisition, self._kernel = acquisition, kernel
         self._failed_at = 0
         self._batches: list[tuple[Tensor, Outputs]] = []
         self._start_learning()
 
     def _start_learning(self) -> None:
         """Begin with a new emulator, from the runs so far."""
-        self.emulator = self._new_emulator()
+        self.emulator = ResidualEmulator(self.space, self.likelihood, self._observed, self._kernel)
         self._surveyor = Surveyor(self.emulator, self._negligible, self.rng)
         self._planner = Planner(self.emulator, self._surveyor, self._acquisition, self.rng)
         for z, outputs in self._batches:

@@ -3,9 +3,8 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
 from contextlib import suppress
-from dataclasses import replace
+from typing import Any
 
 import numpy as np
 import torch
@@ -18,11 +17,8 @@ from ..._core.results import mode_labels
 from ..._core.sampling import Cloud
 from ..._core.search import Outputs, Steps
 from ..._execution import ArrayRunner
-from ..._statistics.latent import LatentSpace
-from ..._statistics.likelihood import ResidualLikelihood
 from ..._statistics.mixture import Mixture
-from ..._statistics.prior import JointPrior
-from ..._statistics.symmetry import Group, Symmetry
+from ..._statistics.symmetry import Symmetry
 from ..._statistics.tensors import resample, to_numpy
 from ..candidate_modes import laplace_approximations, relevant_modes
 from ..description import CalibrationSearch, Evidence
@@ -33,35 +29,20 @@ class DirectSearch(CalibrationSearch):
     """Finds modes in independent waves of local searches, and then integrates over them.
 
     Only the first design and the peak go through the loop. ``runner`` makes all other runs.
-    ``vectorized`` is True, False or "auto". For the other arguments, see ``EvidenceSearch``.
+    ``vectorized`` is True, False or "auto".
     """
 
     def __init__(
-        self,
-        space: LatentSpace,
-        batch_size: int,
-        rng: np.random.Generator,
-        *,
-        observed: np.ndarray,
-        likelihood: ResidualLikelihood,
-        tol: float,
-        declared: Sequence[Group] | None,
-        start: JointPrior | None,
-        describes: bool,
-        runner: ArrayRunner,
-        vectorized: bool | str,
+        self, *common: Any, runner: ArrayRunner, vectorized: bool | str, **shared: Any
     ) -> None:
-        super().__init__(space, batch_size, rng)
-        self.likelihood, self.runner, self._observed = likelihood, runner, observed
-        self._tol, self._declared, self._start = tol, declared, start
-        self._describes, self._vectorized = describes, vectorized
-        self._negligible = tuning.NEGLIGIBLE_TOL * min(tol, tuning.LOOSEST_TOL)
-        self.ordered, self.history = bool(declared), []
-        self._target = DirectTarget(space, likelihood, observed, runner, self._spend)
+        super().__init__(*common, **shared)
+        self.runner, self._vectorized = runner, vectorized
+        target = DirectTarget(self.space, self.likelihood, self._observed, runner, self._spend)
+        self._target = target
         self._sampler = AdaptiveSampler(
-            space, self._target.log_posterior, self._target.linearise, rng
+            self.space, target.log_posterior, target.linearise, self.rng
         )
-        self._n_reserved, self._mixture = 0, space.gaussian
+        self._n_reserved, self._mixture = 0, self.space.gaussian
 
     def _spend(self, n: int) -> None:
         if n > self.remaining - self._n_reserved:
@@ -78,7 +59,7 @@ class DirectSearch(CalibrationSearch):
         with self.runner.runner:
             if self._vectorized:
                 self._compare(z[good], simulated)
-            self._target.adapt(np.clip(simulated - self._observed, -1e50, 1e50))
+            self._target.adapt(self._target.residuals_of(simulated))
             self._integrate(z[good])
             self._note(self._target, self.result.log_evidence)
             if not self._describes:
@@ -205,7 +186,7 @@ class DirectSearch(CalibrationSearch):
         """Of draws from the posterior's mixture, which reaches a little beyond any border."""
         if not self.runner.n_failed:
             return 0.0
-        z = replace(self._mixture, dof=None).sample(tuning.FAILURE_DRAWS, self.rng)
+        z = self._mixture.sample(tuning.FAILURE_DRAWS, self.rng)
         return float(self._target.log_likelihood(z).isinf().double().mean())
 
 

@@ -54,7 +54,9 @@ class DirectTarget:
     def residuals(self, z: Tensor) -> np.ndarray:
         """Of shape (n, n_entries), and NaN for a failed run."""
         self._spend(len(z))
-        outputs = self._runner.run(self.space.map.to_physical(to_numpy(z)))
+        return self.residuals_of(self._runner.run(self.space.map.to_physical(to_numpy(z))))
+
+    def residuals_of(self, outputs: np.ndarray) -> np.ndarray:
         return np.clip(outputs - self._observed, -_LARGEST, _LARGEST)
 
     def adapt(self, residuals: np.ndarray) -> None:
