@@ -80,7 +80,8 @@ class CandidateModes:
 def relevant_modes(laplace: Mixture, log_mass: Tensor, log_top: float) -> Mixture:
     """Those worth drawing from, beside one of the mass ``log_top``."""
     chosen = log_mass > log_top - tuning.RELEVANT_NATS
-    return replace(laplace.subset(chosen), weights=shares(laplace.weights[chosen].log()))
+    found = laplace.subset(chosen)
+    return replace(found, weights=shares(found.weights.log())) if chosen.any() else found
 
 
 def laplace_approximations(

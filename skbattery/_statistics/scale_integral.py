@@ -16,6 +16,8 @@ from .tensors import CPU, interpolate, to_numpy, to_tensor
 _SMALLEST_SQUARES = 1e-280
 # Nats below its peak down to which the integrand gets nodes of its own.
 _DEPTH = 16.0
+# Nats between two knots of the table, beyond which it holds no peak between them.
+_CLIFF = 10.0
 
 
 class ScaleIntegral:
@@ -49,7 +51,8 @@ class ScaleIntegral:
         ratio = np.exp(np.minimum(2 * (u[:, None] - log_sigma), 200))
         slope = self._n * (1 - (np.exp(log_terms - total[:, None]) * ratio).sum(axis=1))
         # The table holds the integral plus n u, which is nearly flat inside the prior.
-        spline = CubicHermiteSpline(knots, total, slope * self._width * np.cosh(knots))
+        slope = _without_overshoot(knots, total, slope * self._width * np.cosh(knots))
+        spline = CubicHermiteSpline(knots, total, slope)
         fine = np.linspace(-self._limit, self._limit, 16_001)
         self._table = to_tensor(spline(fine), CPU)
 
@@ -102,3 +105,14 @@ class ScaleIntegral:
         log_sigma, log_terms = self._integrand(u)
         log_terms -= log_terms.max(axis=1, keepdims=True)
         return np.exp(logsumexp(log_terms + power * log_sigma, axis=1) - logsumexp(log_terms, 1))
+
+
+def _without_overshoot(knots: np.ndarray, values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Beyond the prior the table falls so fast that a cubic would rise between the knots.
+
+    It cannot if its slopes are at most three times the secant's (Fritsch and Carlson, 1980).
+    """
+    rises = np.abs(np.diff(values))
+    limits = np.pad(np.where(rises > _CLIFF, 3 * rises / np.diff(knots), np.inf), 1, "edge")
+    limit = np.minimum(limits[:-1], limits[1:])
+    return np.clip(slopes, -limit, limit)

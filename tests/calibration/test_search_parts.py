@@ -13,6 +13,7 @@ from skbattery._calibration.candidate_modes import (
     find_candidate_modes,
     non_implausible_points,
     optimistic_coordinates,
+    relevant_modes,
 )
 from skbattery._calibration.search import EvidenceSearch
 from skbattery._calibration.survey import Sample, Surveyor
@@ -22,6 +23,7 @@ from skbattery._core.least_squares import gauss_newton, with_bounds, with_jacobi
 from skbattery._core.sampling import Cloud
 from skbattery._statistics.latent import LatentSpace
 from skbattery._statistics.likelihood import ResidualLikelihood
+from skbattery._statistics.mixture import Mixture
 from skbattery._statistics.noise_rules import split_into_series
 from skbattery._statistics.prior import as_prior
 from skbattery._statistics.tensors import CPU
@@ -246,3 +248,9 @@ def test_a_check_is_due_when_it_is_cheaper_than_refining(survey, mismatch, n_run
     survey = replace(survey, sample=replace(survey.sample, mismatch=mismatch))
     assert search._is_check_due(survey, 32) == due
     assert not search._is_check_due(replace(survey, doubts=("a mode is open",)), 32)
+
+
+def test_a_wave_may_find_no_relevant_mode():
+    one = torch.ones(1, dtype=torch.float64)
+    laplace = Mixture(one, one[None], one[None, None])
+    assert len(relevant_modes(laplace, -100 * one, 0.0).weights) == 0

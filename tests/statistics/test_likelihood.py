@@ -102,6 +102,15 @@ def test_scale_integral_far_from_its_focus(n):
     assert integral.expected_power(squares, -2) == pytest.approx(n / squares, rel=0.01)
 
 
+@pytest.mark.parametrize("n", [1, 20, 100_000])
+@pytest.mark.parametrize("prior", [stats.loguniform(1e-6, 10), stats.halfnorm()])
+def test_residuals_far_beyond_the_noise_prior_are_never_likely(prior, n):
+    integral, squares = ScaleIntegral(as_marginal(prior, ""), n), n * np.logspace(0, 60, 20_000)
+    integral.focus(n * 1e-4)
+    at_the_best_scale = -n / 2 * (np.log(2 * np.pi * squares / n) + 1)
+    assert (integral.of_array(squares) < at_the_best_scale).all()
+
+
 def test_each_output_has_its_own_unknown_scale():
     residuals, prior = RESIDUALS * [1, 100], stats.loguniform(1e-3, 1e3)
     first, second = (residuals**2).sum(axis=0)
