@@ -16,6 +16,7 @@ HOMES = {
     "DirectCalibrator": "_calibration.direct.estimator",
     "SoberCalibrator": "_calibration.estimator",
     "Misfit": "_calibration.misfit",
+    "Coverage": "_calibration.reweighting",
     "Transfer": "_calibration.transfer",
     "ActiveInverseSurrogate": "_inverse.estimator",
     "KroneckerGP": "_inverse.kronecker",
@@ -48,6 +49,7 @@ HOMES = {
     "tabulated": "models._pybamm.parameters.values",
     "call_shifted": "models._pybamm.solving.clock",
     "ReplayedCurrent": "models._recording",
+    "Curve": "models._slow_curves",
     "UNSTATED_SOC": "models._thevenin",
     "JointPrior": "priors",
 }

@@ -3,6 +3,8 @@ from pathlib import Path
 
 import pytest
 
+os.environ["SKBATTERY_OFFLINE"] = "1"  # No test downloads anything.
+
 
 @pytest.fixture(scope="session")
 def data_dir():

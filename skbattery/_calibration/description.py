@@ -20,13 +20,16 @@ from .._statistics.posterior import Posterior
 from .._statistics.prior import JointPrior
 from .._statistics.symmetry import Group
 from .._statistics.tensors import to_numpy
+from .reweighting import Coverage
 
 
 @dataclass(frozen=True)
 class Evidence:
     """A search's result. It has converged if there are no ``doubts``.
 
-    ``failed_share`` is the share of the posterior that would lie where simulations fail.
+    ``failed_share`` is the share of the posterior that would lie where simulations fail, and
+    ``unseen_share`` that which may lie where no draw does. ``check`` holds the latent nodes of the
+    emulator's check, their weights, and the true over the emulated likelihood at them.
     """
 
     cloud: Cloud
@@ -35,6 +38,8 @@ class Evidence:
     std: float
     doubts: tuple[str, ...]
     failed_share: float
+    unseen_share: float
+    check: tuple[Tensor, Tensor, Tensor] | None = None
 
 
 class ResidualModel(Protocol):
@@ -65,6 +70,7 @@ class Description:
     node_weights: np.ndarray
     residuals: np.ndarray
     best_whitened: np.ndarray
+    coverage: Coverage
 
 
 class CalibrationSearch(Search):
@@ -120,12 +126,21 @@ class CalibrationSearch(Search):
         cloud, space = self.result.cloud, self.space
         nodes, weights = predictive_nodes(cloud, model.coordinates, self.rng)
         residuals = model.residuals(nodes)
+        check = self.result.check or (cloud.z[:0], weights[:0], weights[:0])
+        checked, shares, ratios = map(to_numpy, check)
         self.description = Description(
             *describe(space, cloud, self.result.mixture, log_posterior, self.rng, self.ordered),
             space.map.to_physical(to_numpy(nodes)),
             to_numpy(weights),
             residuals,
             model.likelihood.whiten(model.best_residuals[None])[0],
+            Coverage(
+                space.symmetry.permutations,
+                self.result.unseen_share,
+                space.map.to_physical(checked),
+                shares,
+                ratios,
+            ),
         )
 
     def _simulate_peak(self) -> Steps:

@@ -31,6 +31,7 @@ from ..exceptions import FailedSimulationWarning, NoiseModelWarning
 from .description import CalibrationSearch
 from .exchangeable import declared_groups
 from .misfit import Misfit, experiment_names
+from .reweighting import Coverage, log_evidence_change
 from .search import EvidenceSearch
 from .transfer import Transfer
 
@@ -155,6 +156,7 @@ default="uncertainty"
     residuals_: np.ndarray | None = None
     _misfit: Misfit | None = None
     _transfer: Transfer | None = None
+    _coverage: Coverage | None = None
 
     _more_evals = "Raise max_evals (warm_start=True continues a fit)"
 
@@ -308,7 +310,7 @@ default="uncertainty"
         self._noise_findings: list[str] = []
         self._discrepancy_faults, self._log_ceiling = "", np.inf
         self.epsilon_: float | None = None
-        self.residuals_ = self._misfit = self._transfer = None
+        self.residuals_ = self._misfit = self._transfer = self._coverage = None
         if isinstance(search, CalibrationSearch):
             self._adopt_evidence(search, loop.task.context)
         else:
@@ -322,6 +324,7 @@ default="uncertainty"
         self._misfit = Misfit.of(self._X, self._y, search.peak_outputs, series, experiments)
         self.residuals_ = next((self._y - o for o in search.peak_outputs if o is not None), None)
         self._nodes, self._node_weights = found.nodes, found.node_weights
+        self._coverage = found.coverage
         shortfall = -found.node_weights @ found.residuals
         self._transfer = Transfer.of(self._X, shortfall, bool(experiments))
         if self.log_likelihood is None:
@@ -535,6 +538,42 @@ default="uncertainty"
             )
             warnings.warn(message, ConvergenceWarning, stacklevel=4)
         return result.log_evidence
+
+    def evidence_under(self, prior: Any) -> tuple[float, float]:
+        """The log-evidence under a narrower or reshaped prior, without any simulation.
+
+        :doc:`/howto/prior_sensitivity` says what the error covers.
+
+        Parameters
+        ----------
+        prior : dict or JointPrior
+            For some or all of the fitted parameters. The others keep theirs.
+
+        Returns
+        -------
+        log_evidence, std : float
+            In nats. The deviation includes ``log_evidence_std_``.
+
+        Raises
+        ------
+        ValueError
+            If the new prior lies where the fit's simulations do not reach, as a wider one does.
+        """
+        check_is_fitted(self)
+        if self.evidence_kind_ == "pseudo":
+            raise ValueError("A likelihood-free fit cannot change its prior. Fit it again.")
+        if self._coverage is None:
+            raise ValueError(
+                "This fit was stored by an earlier release, which kept too little of its check. "
+                "Fit it again; SoberCalibrator's warm_start=True reuses the simulations."
+            )
+        if not self.converged_:
+            raise ValueError(
+                f"The fit has not converged, so it says nothing of another prior. "
+                f"{self._more_evals}."
+            )
+        change, error = log_evidence_change(self.posterior_, self._coverage, prior)
+        return self.log_evidence_ + change, float(np.hypot(self.log_evidence_std_, error))
 
     def summary(self) -> Report:
         """A table of estimates and intervals, with what the data leave open. It is a ``str``."""

@@ -170,7 +170,14 @@ class EvidenceSearch(CalibrationSearch):
             doubts = (f"its error of {std:.2g} exceeds tol",)
         failed_share = emulator.failed_share(cloud)
         self.result = Evidence(
-            cloud, sample.mixture, verdict.log_evidence, std, doubts, failed_share
+            cloud,
+            sample.mixture,
+            verdict.log_evidence,
+            std,
+            doubts,
+            failed_share,
+            math.hypot(survey.missing_nats, hidden),
+            (check.z, verdict.shares, verdict.ratios),
         )
         self._note(emulator, verdict.log_evidence)
 

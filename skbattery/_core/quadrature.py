@@ -27,13 +27,16 @@ class Verdict:
 
     ``std`` is the error of the correction alone. ``mismatch`` is the posterior's root mean square
     of log(true / emulated likelihood). ``heavy_tailed`` says that a few nodes or draws carry the
-    result, so ``std`` is unsure.
+    result, so ``std`` is unsure. ``shares`` are the nodes' weights, and ``ratios`` the true over
+    the emulated likelihood at them.
     """
 
     log_evidence: float
     std: float
     mismatch: float
     heavy_tailed: bool
+    shares: Tensor
+    ratios: Tensor
 
 
 def without_guesswork(cloud: Cloud, error: Tensor) -> tuple[Cloud, float]:
@@ -98,11 +101,12 @@ class Check:
         normalised, so it is exact for a constant ratio, and otherwise not quite unbiased.
         """
         emulator, cloud = self._emulator, self._cloud
+        share = self._weights / self._weights.sum()
         if not (succeeded := log_likelihood.isfinite()).any():
-            return Verdict(cloud.log_integral, math.inf, math.inf, True)
+            return Verdict(cloud.log_integral, math.inf, math.inf, True, share, 0 * share)
         log_emulated = emulator.log_posterior(self.z) - emulator.space.log_prior(self.z)
         log_ratio = (log_likelihood - log_emulated).clamp(-200.0, 200.0)
-        ratio, share = log_ratio.exp(), self._weights / self._weights.sum()
+        ratio = log_ratio.exp()
         correction = float(share @ ratio)
         bessel = 1 / max(1 - float(share @ share), 1e-3)
         spread = bessel * float((share * (ratio / correction - 1)).square().sum())
@@ -125,4 +129,6 @@ class Check:
             math.sqrt(spread),
             math.sqrt(mean_square),
             heavy_tailed,
+            share,
+            ratio,
         )

@@ -11,6 +11,8 @@ import numpy as np
 from .._calibration import SoberCalibrator
 from .._fingerprint import fingerprint
 from .._statistics.noise_rules import Series
+from .._statistics.posterior import Posterior
+from .._statistics.prior import JointPrior, as_part_of_prior
 
 
 def is_named_list(estimators: Any) -> bool:
@@ -126,3 +128,20 @@ def normalised_model_prior(model_prior: Any, names: Sequence[str]) -> np.ndarray
     if weights.shape != (len(names),) or not (np.isfinite(weights) & (weights > 0)).all():
         raise problem
     return weights / weights.sum()
+
+
+def changes_by_candidate(changes: Any, posteriors: Mapping[str, Posterior]) -> dict[str, Any]:
+    """Each model's part of a change to several, which is empty where it keeps its prior."""
+    if isinstance(changes, Mapping) and any(
+        isinstance(one, Mapping | JointPrior) for one in changes.values()
+    ):
+        if unknown := [name for name in changes if name not in posteriors]:
+            raise ValueError(f"There is no candidate {unknown}; they are {list(posteriors)}.")
+        return {name: changes.get(name, {}) for name in posteriors}
+    given = as_part_of_prior(changes)
+    known = {name: {*one.names, *one.fixed} for name, one in posteriors.items()}
+    if unknown := sorted({*given.names, *given.fixed}.difference(*known.values())):
+        raise ValueError(f"The new prior names {unknown}, which no candidate has.")
+    if isinstance(changes, JointPrior):
+        return {name: changes if own & {*given.names} else {} for name, own in known.items()}
+    return {name: {k: v for k, v in changes.items() if k in own} for name, own in known.items()}

@@ -19,6 +19,7 @@ from .._base.storage import StoredEstimator
 from .._calibration import Candidate, SoberCalibrator, cautions, log_evidence_ceiling, score_terms
 from .._stored import published
 from .candidates import (
+    changes_by_candidate,
     check_candidates,
     check_comparable,
     check_same_readings,
@@ -212,12 +213,13 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         self.log_evidence_std_ = std = np.array([one.log_evidence_std_ for one in self.estimators_])
         self._log_model_prior = np.log(model_prior)
         log_odds = self._log_model_prior + self.log_evidence_
-        self.probabilities_ = softmax(log_odds)
+        compared = _comparison(self.log_evidence_, std, self._log_model_prior)
+        self.probabilities_ = compared["probability"]
         best = int(log_odds.argmax())
         rivals = np.arange(len(fitted)) != best
         self.best_name_, self.best_estimator_ = self.names_[best], self.estimators_[best]
-        self.log_bayes_factors_ = self.log_evidence_ - self.log_evidence_[best]
-        self.log_bayes_factors_std_ = np.where(rivals, np.hypot(std, std[best]), 0.0)
+        self.log_bayes_factors_ = compared["log_bayes_factor"]
+        self.log_bayes_factors_std_ = compared["log_bayes_factor_std"]
 
         floor = log_odds[best] - _SEPARATION * std[best]
         ceilings = self._log_model_prior + list(map(log_evidence_ceiling, self.estimators_))
@@ -353,6 +355,35 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         joint, conditioning = logsumexp(terms + self._log_model_prior[:, None], axis=0)
         return float(joint - conditioning)
 
+    def evidence_under(self, prior: Any) -> pd.DataFrame:
+        """The ranking under narrower or reshaped priors, without any simulation.
+
+        As :meth:`SoberCalibrator.evidence_under`.
+
+        Parameters
+        ----------
+        prior : dict or JointPrior
+            New distributions, each for all candidates that have its parameter. Or a dict from
+            some candidates' names to their own new priors.
+
+        Returns
+        -------
+        DataFrame
+            The evidences, Bayes factors and probabilities, in the columns of ``results_``.
+        """
+        import pandas as pd
+
+        check_is_fitted(self)
+        fits = dict(zip(self.names_, self.estimators_, strict=True))
+        changes = changes_by_candidate(prior, {name: fit.posterior_ for name, fit in fits.items()})
+        found = []
+        for name, fit in fits.items():
+            with _noting(f"This concerns candidate {name!r}."):
+                found.append(fit.evidence_under(changes[name] or fit.posterior_.prior))
+        log_evidence, std = np.transpose(found)
+        columns = _comparison(log_evidence, std, self._log_model_prior)
+        return pd.DataFrame(columns, index=pd.Index(self.names_, name="model"))
+
     def summary(self) -> Report:
         """The verdict, and a table of the candidates from best to worst. It is a ``str``."""
         check_is_fitted(self)
@@ -405,6 +436,21 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
             f"{self.best_name_} is {strength} favoured over {self.names_[rivals[0]]}, with log "
             f"odds of {lead:.2f} nats."
         )
+
+
+def _comparison(
+    log_evidence: np.ndarray, std: np.ndarray, log_model_prior: np.ndarray
+) -> dict[str, np.ndarray]:
+    """Each candidate against the most probable one."""
+    log_odds = log_model_prior + log_evidence
+    best = log_odds.argmax()
+    return {
+        "log_evidence": log_evidence,
+        "log_evidence_std": std,
+        "log_bayes_factor": log_evidence - log_evidence[best],
+        "log_bayes_factor_std": np.where(np.arange(len(std)) == best, 0, np.hypot(std, std[best])),
+        "probability": softmax(log_odds),
+    }
 
 
 @contextmanager

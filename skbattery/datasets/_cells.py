@@ -7,14 +7,12 @@ import os
 from pathlib import Path
 from typing import Any
 
-from ._download import DatasetUnavailableError
+import numpy as np
 
-_FOLDERS = {
-    "monolayer_17_microns": "gunther2025",
-    "porous_42_microns": "gunther2025",
-    "porous_80_microns": "gunther2025",
-    "lg_mj1_anode": "kuhn2026",
-}
+from ..models._slow_curves import smoothed
+from ._cell_values import CELLS
+from ._p45b import half_cell_curves
+from ._spectra import rest_voltages
 
 
 def load_cell(
@@ -23,25 +21,27 @@ def load_cell(
     stoichiometry: float | None = None,
     as_published: bool = False,
     data_home: str | os.PathLike | None = None,
+    download_if_missing: bool = True,
 ) -> dict[str, Any]:
-    """Read a cell's description as arguments for :class:`~skbattery.models.PybammImpedance`.
+    """Describe a cell, as arguments for :class:`~skbattery.models.PybammImpedance`.
 
     The NMC half cells are those of Günther et al., J. Electrochem. Soc. 172, 030525 (2025), and
-    the LG MJ1 anode that of Kuhn et al., Digital Discovery (2026), doi:10.1039/D5DD00247H. The
-    descriptions have no public address and are never downloaded.
+    the LG MJ1 anode that of Kuhn et al., Digital Discovery (2026), doi:10.1039/D5DD00247H. Their
+    published values are part of the package, and the open-circuit curves come from public files;
+    :doc:`/data` says how.
 
     Parameters
     ----------
     name : {"monolayer_17_microns", "porous_42_microns", "porous_80_microns", "lg_mj1_anode"}
         The cell.
     stoichiometry : float, default=None
-        Lithiated fraction of the measured electrode. None keeps the file's: 89 % for NMC and 3 %
+        Lithiated fraction of the measured electrode. None keeps the published: 89 % for NMC and 3 %
         for the anode.
     as_published : bool, default=False
         Use the effective values of the authors' example where they differ from the sample's.
-    data_home : path, default=None
-        Folder that holds ``gunther2025/<name>_cell.json`` or ``kuhn2026/<name>_cell.json``. None
-        is the folder that the environment variable ``SKBATTERY_DATA`` names.
+    data_home, download_if_missing
+        As in :func:`fetch_baumhofer2014`. A file ``gunther2025/<name>_cell.json`` or
+        ``kuhn2026/<name>_cell.json`` in the data folder replaces the whole description.
 
     Returns
     -------
@@ -55,31 +55,52 @@ def load_cell(
     >>> from skbattery.models import PybammImpedance
     >>> dfn = PybammImpedance("DFN", **load_cell("porous_80_microns"))  # doctest: +SKIP
     """
-    if name not in _FOLDERS:
-        raise ValueError(f"Unknown cell {name!r}. Choose from {list(_FOLDERS)}.")
+    if name not in CELLS:
+        raise ValueError(f"Unknown cell {name!r}. Choose from {list(CELLS)}.")
     if stoichiometry is not None and not 0 < stoichiometry < 1:
         raise ValueError(f"stoichiometry must lie between 0 and 1, got {stoichiometry!r}.")
-    relative = Path(_FOLDERS[name], f"{name}_cell.json")
+    relative = Path("kuhn2026" if name == "lg_mj1_anode" else "gunther2025", f"{name}_cell.json")
     folder = data_home or os.environ.get("SKBATTERY_DATA")
-    if not folder or not (path := Path(folder).expanduser() / relative).is_file():
-        raise DatasetUnavailableError(
-            f"{relative} {f'is not in {folder}, and ' if folder else ''}cannot be downloaded. Set "
-            "SKBATTERY_DATA, or pass data_home, to a folder that has it."
-        )
-    try:
-        cell = json.loads(path.read_text(encoding="utf-8"))
-        electrode = cell["working_electrode"]
-        values = {**cell["parameters"], **cell.get("sei_impedance", {})}
-        if as_published:
-            values.update(cell["as_published"])
-        if stoichiometry is not None:
-            entry = f"concentration in {electrode} electrode [mol.m-3]"
-            values[f"Initial {entry}"] = stoichiometry * values[f"Maximum {entry}"]
-        return {
-            "parameter_values": values,
-            "options": cell["options"],
-            "electrode": electrode,
-            "reference_position": cell["reference_electrode_fraction_of_separator"],
-        }
-    except (ValueError, KeyError, TypeError) as error:
-        raise ValueError(f"{path} is not a cell description: {error!r}.") from error
+    if folder and (path := Path(folder).expanduser() / relative).is_file():
+        try:
+            cell = json.loads(path.read_text(encoding="utf-8"))
+            return _arguments(cell, stoichiometry, as_published)
+        except (ValueError, KeyError, TypeError) as error:
+            raise ValueError(f"{path} is not a cell description: {error!r}.") from error
+    values = CELLS[name]["parameters"] | _curves(name, data_home, download_if_missing)
+    return _arguments(CELLS[name] | {"parameters": values}, stoichiometry, as_published)
+
+
+def _arguments(
+    cell: dict[str, Any], stoichiometry: float | None, as_published: bool
+) -> dict[str, Any]:
+    electrode = cell["working_electrode"]
+    values = {**cell["parameters"], **cell.get("sei_impedance", {})}
+    if as_published:
+        values.update(cell["as_published"])
+    if stoichiometry is not None:
+        entry = f"concentration in {electrode} electrode [mol.m-3]"
+        values[f"Initial {entry}"] = stoichiometry * values[f"Maximum {entry}"]
+    return {
+        "parameter_values": values,
+        "options": dict(cell["options"]),
+        "electrode": electrode,
+        "reference_position": cell["reference_electrode_fraction_of_separator"],
+    }
+
+
+def _curves(name: str, *where: Any) -> dict[str, dict[str, list[float]]]:
+    """The open-circuit potentials over the stoichiometry."""
+    if name == "lg_mj1_anode":
+        # No curve of this cell is public as data. These electrodes are of like materials.
+        tables = half_cell_curves(*where)
+        curves = {side.capitalize(): smoothed(one["x"], one["y"]) for side, one in tables.items()}
+        curves["Positive"] = 1 - curves["Positive"][0][::-1], curves["Positive"][1][::-1]
+    else:
+        # Each state was reached from both sides, and the mean leaves the hysteresis out.
+        pairs = np.reshape(rest_voltages(name, *where), (2, -1, 2)).mean(axis=2)
+        curves = {"Positive": (pairs[0, ::-1], pairs[1, ::-1])}
+    return {
+        f"{side} electrode OCP [V]": {"x": x.tolist(), "y": y.tolist()}
+        for side, (x, y) in curves.items()
+    }

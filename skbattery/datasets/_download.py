@@ -7,6 +7,7 @@ import tempfile
 import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
+from urllib.parse import quote
 
 _TIMEOUT_SECONDS = 30
 _MAX_BYTES = 64 * 2**20
@@ -24,13 +25,24 @@ class RemoteFile:
     url: str
     sha256: str
     mirrors: tuple[str, ...] = ()  # Addresses of the same bytes, tried if ``url`` fails.
+    any_line_ends: bool = False  # The checksum is of the text with Unix line ends.
+
+    def is_original(self, content: bytes) -> bool:
+        content = content.replace(b"\r\n", b"\n") if self.any_line_ends else content
+        return hashlib.sha256(content).hexdigest() == self.sha256
+
+
+def github_file(path: str, repository: str, commit: str, source: str, sha256: str) -> RemoteFile:
+    """``source`` is the file's path in the repository."""
+    url = f"https://raw.githubusercontent.com/{repository}/{commit}/{quote(source)}"
+    return RemoteFile(path, url, sha256)
 
 
 def pybop_file(path: str, folder: str, sha256: str) -> RemoteFile:
     """A file among the example data of PyBOP, at a commit that only a pull request reaches."""
-    root = "https://raw.githubusercontent.com/pybop-team/PyBOP"
     commit = "110ad49c7a642d582fec237e73bcfbdae1cee622"
-    return RemoteFile(path, f"{root}/{commit}/examples/data/{folder}/{Path(path).name}", sha256)
+    source = f"examples/data/{folder}/{Path(path).name}"
+    return github_file(path, "pybop-team/PyBOP", commit, source, sha256)
 
 
 def fetch_file(
@@ -46,7 +58,7 @@ def fetch_file(
     paths = [folder.expanduser() / remote.path for folder in folders]
     for path in paths:
         if path.is_file():
-            if hashlib.sha256(path.read_bytes()).hexdigest() != remote.sha256:
+            if not remote.is_original(path.read_bytes()):
                 raise DatasetUnavailableError(
                     f"{path} is not the original: its SHA-256 should be {remote.sha256}. "
                     f"Remove it, and it will be downloaded from {remote.url}."
@@ -57,10 +69,15 @@ def fetch_file(
             f"{remote.path} is not in {' or '.join(map(str, folders))}. Pass "
             "download_if_missing=True, or set SKBATTERY_DATA to a folder that has it."
         )
+    if os.environ.get("SKBATTERY_OFFLINE", "0") not in ("", "0"):
+        raise DatasetUnavailableError(
+            f"{remote.path} is not in {' or '.join(map(str, folders))}, and SKBATTERY_OFFLINE "
+            "forbids downloading it."
+        )
     errors: dict[str, Exception] = {}
     for url in (remote.url, *remote.mirrors):
         try:
-            _download(url, remote.sha256, paths[-1])
+            _download(url, remote, paths[-1])
             return paths[-1]
         except (OSError, http.client.HTTPException) as error:
             errors[url] = error
@@ -70,11 +87,11 @@ def fetch_file(
     ) from errors[remote.url]
 
 
-def _download(url: str, sha256: str, path: Path) -> None:
+def _download(url: str, remote: RemoteFile, path: Path) -> None:
     with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
         content = response.read(_MAX_BYTES)
-    if hashlib.sha256(content).hexdigest() != sha256:
-        raise OSError(f"the content does not have the SHA-256 {sha256}")
+    if not remote.is_original(content):
+        raise OSError(f"the content does not have the SHA-256 {remote.sha256}")
     path.parent.mkdir(parents=True, exist_ok=True)
     # Moved into place whole, so that another process never sees half a file.
     with tempfile.TemporaryDirectory(dir=path.parent) as scratch:

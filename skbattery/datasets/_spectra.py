@@ -140,6 +140,14 @@ def fetch_kuhn2026(
     )
 
 
+def rest_voltages(
+    cell: str, data_home: str | os.PathLike | None, download_if_missing: bool
+) -> tuple[list[float], list[float]]:
+    """The stoichiometry and the voltage at each spectrum of an NMC electrode."""
+    notes = json.loads(fetch_file(_ALIGNMENT, data_home, download_if_missing).read_bytes())[cell]
+    return notes["Positive electrode SOC [-]"], notes["OCV [V]"]
+
+
 def _load(
     remote: RemoteFile,
     index: int,

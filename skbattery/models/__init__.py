@@ -1,10 +1,12 @@
 """Battery simulators: callables ``simulator(X, params)`` with scikit-learn's ``get_params``."""
 
 from skbattery._stored import publish
+from skbattery.models._balance import ElectrodeBalance
 from skbattery.models._circuit import EquivalentCircuit
 from skbattery.models._joint import JointSimulator
 from skbattery.models._knee import KneeModel
 from skbattery.models._protocols import Pulse
+from skbattery.models._pybamm.ageing import PybammAgeing
 from skbattery.models._pybamm.impedance import PybammImpedance
 from skbattery.models._pybamm.simulator import PybammSimulator
 from skbattery.models._relaxation import SiliconRelaxation
@@ -12,10 +14,12 @@ from skbattery.models._sei_growth import SeiGrowth
 from skbattery.models._thevenin import TheveninCircuit
 
 __all__ = [
+    "ElectrodeBalance",
     "EquivalentCircuit",
     "JointSimulator",
     "KneeModel",
     "Pulse",
+    "PybammAgeing",
     "PybammImpedance",
     "PybammSimulator",
     "SeiGrowth",

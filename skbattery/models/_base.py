@@ -48,6 +48,19 @@ def elapsed(X: ArrayLike) -> np.ndarray:
     return time
 
 
+def measured_values(y: ArrayLike, shape: tuple[int, ...]) -> np.ndarray:
+    """Return ``y`` as finite floats, if it has the shape of a simulator's output."""
+    if np.iscomplexobj(y):
+        raise ValueError("y is complex. Pass np.column_stack([y.real, y.imag]).")
+    values = np.asarray(y, dtype=float)
+    if values.shape != shape or not values.size:
+        raise ValueError(f"y must have shape {shape} and some rows, got {values.shape}.")
+    if not np.isfinite(values).all():
+        row = np.argwhere(~np.isfinite(values))[0, 0]
+        raise ValueError(f"y is not finite in row {row}. Remove that row.")
+    return values
+
+
 def real_and_imaginary(impedance: np.ndarray) -> np.ndarray:
     return np.stack([impedance.real, impedance.imag], axis=-1)
 

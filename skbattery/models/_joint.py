@@ -9,7 +9,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skbattery._storable import Storable
-from skbattery.models._base import Params, is_column, reject_unknown
+from skbattery.models._base import Params, is_column, measured_values, reject_unknown
 
 
 class JointSimulator(Storable):
@@ -163,6 +163,37 @@ class JointSimulator(Storable):
                         f"In experiment {name!r}: {error} (A parameter of one experiment alone is "
                         "named '<experiment>__<parameter>'.)"
                     ) from error
+
+    def default_prior(self, X: ArrayLike, y: ArrayLike) -> dict[str, Any]:
+        """Return the experiments' default priors as one.
+
+        A parameter is shared, and has the prior of the first experiment that knows it. Those that
+        a simulator lists in ``own_parameters`` belong to each experiment alone.
+
+        Parameters
+        ----------
+        X, y : array-like
+            Rows in long format.
+
+        Returns
+        -------
+        dict of str to distribution
+        """
+        y = measured_values(y, np.shape(X)[:1])
+        prior: dict[str, Any] = {}
+        for name, simulator, rows, own in self._split(X):
+            if not hasattr(simulator, "default_prior"):
+                raise ValueError(f"The simulator of experiment {name!r} has no default prior.")
+            conditions, place = np.unique(own[:, :-2], return_inverse=True, axis=0)
+            table = np.full((len(conditions), int(own[:, -2].max()) + 1), np.nan)
+            table[place.ravel(), own[:, -2].astype(int)] = y[rows]
+            found = simulator.default_prior(
+                conditions, table[:, 0] if table.shape[1] == 1 else table
+            )
+            for key, distribution in found.items():
+                is_own = key in getattr(simulator, "own_parameters", ())
+                prior.setdefault(f"{name}__{key}" if is_own else key, distribution)
+        return prior
 
     def operating_point(self, X: ArrayLike, params: Params) -> np.ndarray:
         """Return each experiment's ``operating_point``, (n, 3); NaN where it has none."""

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
 
@@ -32,8 +32,10 @@ _CHARGE_TOLERANCE = 1e-4
 _N_TEMPERATURE_KNOTS = 50
 # A charge counter may differ from the current's integral by this share of all charge.
 _CHARGE_MISMATCH = 0.05
+# An omitted step moves at least this share of all charge, within this share of its gap.
+_LEAST_OMITTED, _LONGEST_OMITTED = 0.001, 0.999
 _MIN_ROWS = 3
-_HOTTEST_CELL = 200.0
+HOTTEST_CELL = 200.0
 ZERO_CELSIUS = 273.15
 
 
@@ -65,7 +67,7 @@ class Recording:
 
     @classmethod
     def of(cls, measurement: Any) -> Recording:
-        time, current, voltage = _required_columns(measurement)
+        time, current, voltage = checked_columns(measurement)
         sign, is_proven = sign_by_voltage(time, current, voltage)
         # A small drift against the current may be the relaxation from an earlier one.
         if sign < 0 and (is_proven or np.ptp(voltage) > LARGE_DRIFT):
@@ -86,12 +88,24 @@ class Recording:
 
         switched = _with_sharp_switches(time, current, step, charge)
         if charge is not None:
-            _check_charge(switched[0], switched[1], time, charge)
+            switched = _with_omitted_steps(switched, time, charge)
         start = time[max(n_resting - 1, 0)]
         protocol = ReplayedCurrent(_without_jitter(*switched[:, switched[0] >= start]))
         protocol.rest_voltage = float(voltage[n_resting - 1]) if n_resting else None
         temperature = None if celsius is None else _in_kelvin(time, celsius, start)
         return cls(protocol, time[fitted], voltage[fitted], temperature)
+
+    def thinned(self, max_rows: int | None) -> Recording:
+        """With rows spread evenly over the time and the voltage's changes, taken together."""
+        if max_rows is None or len(self.time) <= max_rows:
+            return self
+        changes = np.abs(np.diff(self.voltage))
+        steps = np.diff(self.time) / np.ptp(self.time) + changes / (changes.sum() or 1.0)
+        length = np.append(0, steps.cumsum())
+        # The row nearest to each level, so that both sides of a jump or a gap are kept.
+        nearest = np.interp(np.linspace(0, length[-1], max_rows), length, np.arange(len(length)))
+        kept = np.unique(nearest.round().astype(int))
+        return replace(self, time=self.time[kept], voltage=self.voltage[kept])
 
     def smooth_temperature(self) -> tuple[np.ndarray, np.ndarray]:
         """Knots that span the protocol, and the mean temperature around each."""
@@ -102,7 +116,7 @@ class Recording:
         return knots, np.interp(knots[:, None] + around, time, kelvin).mean(axis=1)
 
 
-def _required_columns(measurement: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+def checked_columns(measurement: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
     names = ("time", "current", "voltage")
     if not all(hasattr(measurement, name) for name in names):
         raise TypeError(
@@ -186,20 +200,44 @@ def _with_sharp_switches(
     return np.insert([time, current], np.repeat(before + 1, 2), jumps, axis=1)
 
 
-def _check_charge(
-    time: np.ndarray, current: np.ndarray, logged_at: np.ndarray, charge: np.ndarray
-) -> None:
-    integral = np.interp(logged_at, time, cumulative_trapezoid(current, time, initial=0)) / 3600
-    excess = (charge - integral)[np.isfinite(charge)]
+def _with_omitted_steps(logged: np.ndarray, times: np.ndarray, charge: np.ndarray) -> np.ndarray:
+    """Time and current, (2, n), with the steps that only the counter at ``times`` shows.
+
+    A pulse test's log often leaves out the discharges between its sets of pulses. Each is put at
+    the start of its gap, since the test lets the cell rest before it goes on.
+    """
+    time, current = logged
     throughput = trapezoid(np.abs(current), time) / 3600
-    if np.ptp(excess) > _CHARGE_MISMATCH * throughput:
+    counted = np.isfinite(charge)
+    times, charge = times[counted], charge[counted]
+    excess = charge - np.interp(times, time, cumulative_trapezoid(current, time, initial=0)) / 3600
+    if np.ptp(excess) <= _CHARGE_MISMATCH * throughput:
+        return logged
+    size, jump, gap = np.abs(current), np.diff(excess), np.diff(times)
+    resting = np.interp(times, time, size) <= _NEGLIGIBLE_CURRENT * size.max()
+    omitted = resting[:-1] & resting[1:] & (np.abs(jump) > _LEAST_OMITTED * throughput)
+    omitted &= 3600 * np.abs(jump) < size.max() * gap
+    if np.ptp(excess - np.append(0, np.cumsum(jump * omitted))) > _CHARGE_MISMATCH * throughput:
         warnings.warn(
             f"The logged charge departs from the current's integral by {np.ptp(excess):.3g} A·h, "
             f"of {throughput:.3g} A·h in all. If the log omits steps, the simulated cell is at "
             "the wrong state of charge: select the parts between them, and replay those as a dict.",
             UserWarning,
-            stacklevel=6,
+            stacklevel=7,
         )
+        return logged
+    start, coulombs = times[:-1][omitted], 3600 * jump[omitted]
+    load = np.median(size[size > _SMALL_CURRENT * size.max()])
+    duration = np.minimum(np.abs(coulombs) / load, _LONGEST_OMITTED * gap[omitted])
+    warnings.warn(
+        f"The log omits {len(start)} step(s) with {np.abs(jump[omitted]).sum():.3g} A·h, which its "
+        "charge counter shows. Each is simulated at the start of its gap in the log.",
+        UserWarning,
+        stacklevel=7,
+    )
+    corners = start[:, None] + duration[:, None] * [0, 1, 1]
+    added = [corners.ravel(), np.outer(coulombs / duration, [1, 1, 0]).ravel()]
+    return np.insert(logged, np.repeat(np.searchsorted(time, start, "right"), 3), added, axis=1)
 
 
 def _without_jitter(time: np.ndarray, current: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -239,7 +277,7 @@ def _in_kelvin(
     logged = np.isfinite(celsius) & (time >= start)
     if not logged.any():
         return None
-    if (extreme := np.abs(celsius[logged]).max()) > _HOTTEST_CELL:
+    if (extreme := np.abs(celsius[logged]).max()) > HOTTEST_CELL:
         raise ValueError(
             f"The temperature must be in °C, but its size reaches {extreme:g}. Convert it, or "
             "leave it out with dataclasses.replace(measurement, temperature=None)."

@@ -26,7 +26,9 @@ _NEARLY_FULL = 0.25
 _STEADY_TEMPERATURE = 0.2
 
 
-def replay(cell: Any, measurements: Any, adapt: Adapter) -> tuple[Any, np.ndarray, np.ndarray]:
+def replay(
+    cell: Any, measurements: Any, adapt: Adapter, max_rows: int | None = None
+) -> tuple[Any, np.ndarray, np.ndarray]:
     """A copy of ``cell`` for one measurement, or a joint simulator for a dict of them; X and y."""
     if isinstance(cell.protocol, ReplayedCurrent):
         raise ValueError(
@@ -34,20 +36,28 @@ def replay(cell: Any, measurements: Any, adapt: Adapter) -> tuple[Any, np.ndarra
             "Call replay on the simulator that it was made from."
         )
 
-    def repeat(measurement: Any) -> tuple[Any, np.ndarray, np.ndarray]:
-        recording = Recording.of(measurement)
+    def repeat(measurement: Any, position: int) -> tuple[Any, np.ndarray, np.ndarray]:
+        recording = Recording.of(measurement).thinned(max_rows)
         settings, y = adapt(recording)
         simulator = copy.copy(cell).set_params(protocol=recording.protocol, **settings)
         return simulator, recording.time[:, None], y
 
+    return replay_each(measurements, repeat)
+
+
+def replay_each(
+    measurements: Any, repeat: Callable[[Any, int], tuple[Any, np.ndarray, np.ndarray]]
+) -> tuple[Any, np.ndarray, np.ndarray]:
+    """What ``repeat`` makes of one measurement and its position, or all that joined for a dict."""
     if not isinstance(measurements, Mapping) or hasattr(measurements, "voltage"):
-        return repeat(measurements)
+        return repeat(measurements, 0)
     if not measurements:
         raise ValueError("The dict of measurements is empty.")
-    experiments, data = [], {}
+    experiments: list[tuple[str, Any]] = []
+    data = {}
     for name, measurement in measurements.items():
         try:
-            simulator, X, y = repeat(measurement)
+            simulator, X, y = repeat(measurement, len(experiments))
         except (TypeError, ValueError) as error:
             raise type(error)(f"In measurement {name!r}: {error}") from error
         experiments.append((name, simulator))
@@ -69,7 +79,7 @@ def assume_full(recording: Recording, empty: float, full: float) -> float:
         "The measurement does not begin at rest, so the cell is taken to be full. Give the "
         "simulator an initial_soc to confirm or change this.",
         UserWarning,
-        stacklevel=6,
+        stacklevel=7,
     )
     return 1.0
 

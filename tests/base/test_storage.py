@@ -58,7 +58,7 @@ def test_every_format_has_fixtures_and_the_current_one_all():
     for version in range(1, storage.FORMAT_VERSION + 1):
         found = {path.name.split(".")[0] for path in FIXTURES.glob(f"format_{version}/*")}
         assert found
-    assert found == names | {"asking", "likelihood_free", "model_error", *CELLS.PROBLEMS}
+    assert found == names | {"asking", "likelihood_free", "model_error", "balance", *CELLS.PROBLEMS}
 
 
 @stored("likelihood_free")
@@ -87,6 +87,9 @@ def test_stored_calibration(model):
     )
     assert "rate0" in cal.summary() and model.summary()._repr_html_()
     assert np.isfinite(cal.posterior_.logpdf(cal.sample_posterior(5))).all()
+    if hasattr(cal, "evidence_under"):
+        with pytest.raises(ValueError, match="earlier release"):
+            cal.evidence_under(cal.prior)
     used = cal.n_evals_
     assert cal.set_params(warm_start=True, max_evals=used + 100).fit(X, y).n_evals_ > used
     assert cal.map_params_["rate0"] == pytest.approx(RATE, rel=0.005)
@@ -98,6 +101,14 @@ def test_stored_direct_calibration(model):
     assert model.score(X, y) == pytest.approx(EVIDENCE, abs=0.05)
     assert "rate0" in model.summary() and model.n_evals_ > 10_000
     assert clone(model).fit(X, y).map_params_["rate0"] == pytest.approx(RATE, rel=0.005)
+
+
+@stored("balance")
+def test_stored_electrode_balance_answers_for_another_prior(model):
+    assert model.predict([[1.0]]) == pytest.approx(FADE.balance(1.0), abs=2e-3)
+    narrower = {"Lithium inventory [A.h]": stats.uniform(4.25, 0.5)}
+    gain = model.evidence_under(narrower)[0] - model.log_evidence_
+    assert gain == pytest.approx(np.log(2) + 0.5 * np.log(2 * np.pi), abs=0.01)
 
 
 @stored("BasqModelSelector")

@@ -198,7 +198,7 @@ ROWS = np.arange(1.0, 31.0, 3)[:, None]
     ],
 )
 def test_built_in_models_take_columns_for_any_of_their_parameters(model, rows, monkeypatch):
-    monkeypatch.setattr("skbattery.models._thevenin._MAX_ENTRIES", 100)
+    monkeypatch.setattr("skbattery.models._thevenin.model._MAX_ENTRIES", 100)
     names = JOINT_NAMES if model is JOINT else model.parameter_names
     rng = np.random.default_rng(0)
     for varied in [names, *([name] for name in names)]:

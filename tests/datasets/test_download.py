@@ -29,6 +29,7 @@ class Server:
 @pytest.fixture(autouse=True)
 def server(monkeypatch, tmp_path):
     monkeypatch.delenv("SKBATTERY_DATA", raising=False)
+    monkeypatch.delenv("SKBATTERY_OFFLINE")  # The mock below takes every request.
     monkeypatch.setenv("XDG_CACHE_HOME", str(tmp_path / "cache"))
     monkeypatch.setattr(urllib.request, "urlopen", mock := Server())
     return mock
@@ -71,6 +72,22 @@ def test_a_mirror_serves_only_where_the_first_address_fails(server, tmp_path, mo
     replies["mock://b.bin"] = b"gone"
     with pytest.raises(DatasetUnavailableError, match="mock://a.bin .* or mock://b.bin"):
         fetch_file(remote, tmp_path / "third", True)
+
+
+def test_the_offline_switch_forbids_every_request(server, tmp_path, monkeypatch):
+    monkeypatch.setenv("SKBATTERY_OFFLINE", "1")
+    with pytest.raises(DatasetUnavailableError, match="SKBATTERY_OFFLINE"):
+        fetch_file(REMOTE, tmp_path, True)
+    assert not server.requests
+
+
+def test_a_text_may_come_with_either_line_ends(server, tmp_path):
+    text = RemoteFile("a.csv", "mock://a.csv", hashlib.sha256(b"a\nb\n").hexdigest())
+    server.reply = b"a\r\nb\r\n"
+    with pytest.raises(DatasetUnavailableError, match="SHA-256"):
+        fetch_file(text, tmp_path, True)
+    text = dataclasses.replace(text, any_line_ends=True)
+    assert fetch_file(text, tmp_path, True) == fetch_file(text, tmp_path, False)
 
 
 def test_altered_copy_is_refused_and_left_alone(tmp_path):

@@ -145,3 +145,24 @@ def test_pulse_with_a_stale_row_switches_off_once(local):
     pulse = datasets.fetch_lgm50_pulse(4, temperature=10, cell=2, **local)
     assert np.count_nonzero(np.diff(pulse.current > 0)) == 2
     assert np.diff(pulse.time)[np.flatnonzero(pulse.current)[-1]] < 0.1
+
+
+def test_panasonic(data_dir):
+    for test, amp_hours in [("pulses", 2.773), ("C/20", 2.997), ("US06", 2.586), ("HWFET", 2.708)]:
+        data = datasets.fetch_panasonic_test(test)
+        assert (np.diff(data.time) > 0).all() and np.diff(data.time).max() < 4000
+        assert data.charge.max() == pytest.approx(amp_hours, abs=0.002)
+        assert data.current[np.argmin(data.voltage)] > 0
+    for celsius in (25, 10, 0, -10, -20):
+        spectrum = datasets.fetch_panasonic_spectrum(celsius)
+        assert spectrum.y.shape == (54, 2) and 0.02 < spectrum.impedance.real.min() < 0.04
+        assert spectrum.impedance[0].imag > 0 > spectrum.impedance[-1].imag
+
+
+def test_ageing_campaigns(data_dir):
+    check_ups = datasets.fetch_p45b_ageing().check_ups.values()
+    charged = [-np.trapezoid(one.current, one.time) / 3600 for one in check_ups]
+    assert charged == pytest.approx([4.471, 4.049, 3.675], abs=0.002)
+    chambers = [datasets.fetch_lgm50t_ageing(celsius) for celsius in (10, 25, 40)]
+    assert [one.temperature for one in chambers] == pytest.approx([16.3, 28.2, 40.6], abs=0.1)
+    assert chambers[0].y[chambers[0].X[:, 0] == 6204].mean() == pytest.approx(10.3, abs=0.05)

@@ -74,6 +74,18 @@ def test_a_counter_that_shows_omitted_steps_warns():
         CIRCUIT.replay(replace(data, charge=charge))
 
 
+def test_steps_in_a_gap_of_the_log_are_taken_from_the_counter():
+    time = np.arange(0, 6000.0)
+    current = 2.0 * (time % 2000 // 100 == 1) + 0.9 * (time % 2000 // 400 == 2)
+    source = TheveninCircuit(1, protocol=(time, current), ocv=OCV, capacity=2.0, initial_soc=0.9)
+    charge = np.append(0, np.cumsum(current[1:] + current[:-1])) / 7200
+    logged = time % 2000 < 790
+    columns = (column[logged] for column in (time, current, source(time[:, None], RC)))
+    with pytest.warns(UserWarning, match=r"omits 2 step\(s\) with 0.2 A·h"):
+        circuit, X, y = CIRCUIT.replay(CyclingData(*columns, charge=charge[logged]))
+    assert circuit(X, RC) == pytest.approx(y, abs=1e-5)
+
+
 def test_rows_logged_during_a_switch_are_left_out():
     time = np.array([0, 0.002, 1, 2, 3, 3.2, 4, 5, 6])
     current = np.array([0.003, 0.7, 1, 1, 1, 0, 0, 0, 0])

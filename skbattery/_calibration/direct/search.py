@@ -104,7 +104,13 @@ class DirectSearch(CalibrationSearch):
         if not doubts and std > self._tol:
             doubts.append(f"its error of {std:.2g} exceeds tol")
         self.result = Evidence(
-            cloud, self._mixture, cloud.log_integral, std, tuple(doubts), self._failed_share()
+            cloud,
+            self._mixture,
+            cloud.log_integral,
+            std,
+            tuple(doubts),
+            self._failed_share(),
+            missing,
         )
 
     def _find_modes(self, design: Tensor) -> float:

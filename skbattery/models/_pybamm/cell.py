@@ -166,7 +166,7 @@ class Cell:
         )
 
     def is_constant(self, entry: str) -> bool:
-        return isinstance(self._symbolic_values({})[entry], Real | pybamm.Scalar)
+        return isinstance(self.symbolic_values({})[entry], Real | pybamm.Scalar)
 
     def set_mesh(self, mesh: Mapping[str, int] | None) -> None:
         reject_unknown(mesh or {}, [k for k in self.var_pts if isinstance(k, str)], "mesh variable")
@@ -175,7 +175,7 @@ class Cell:
                 raise ValueError(f"mesh[{name!r}] must be 3 points or more, got {points!r}.")
             self.var_pts[name] = int(points)
 
-    def _symbolic_values(self, numbers: Params) -> Any:
+    def symbolic_values(self, numbers: Params) -> Any:
         """Return the values with an input for everything that varies and is not in ``numbers``."""
         values = bind(self.values, {**self._inputs, **numbers}, self.start)
         if self.state is not None and self.state.depends_on:
@@ -196,7 +196,7 @@ class Cell:
         adjoining domains, the symbolic mesh that spares rebuilding when their size is fitted.
         ``events`` are those that can end a run.
         """
-        model, values = self.model, self._symbolic_values({})
+        model, values = self.model, self.symbolic_values({})
         # With no current, terms that it would drive could cancel out.
         values.update({CURRENT: 1.0, **self._imposed})
         geometry, outputs = model.default_geometry, list(outputs)
@@ -287,7 +287,7 @@ class Cell:
             with build_lock:
                 simulation = build(
                     self.model.new_copy(),
-                    parameter_values=self._symbolic_values(geometric),
+                    parameter_values=self.symbolic_values(geometric),
                     submesh_types=dict(self.submesh_types),
                     var_pts=self.var_pts,
                     spatial_methods=copy.deepcopy(self._spatial_methods),

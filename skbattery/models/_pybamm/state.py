@@ -1,10 +1,10 @@
-"""Initial concentrations from a state of charge or a rest voltage."""
+"""A resting cell: its concentrations at a state of charge or a voltage, and its capacity."""
 
 from __future__ import annotations
 
 import re
 import warnings
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from contextlib import suppress
 from functools import partial
 from typing import Any
@@ -77,10 +77,7 @@ class InitialState:
         self._target, self._is_voltage = target, is_voltage
         self._is_half_cell = model.options["working electrode"] == "positive"
         self._last: tuple[Any, dict[str, float]] = (None, {})
-        self._is_plain = all(
-            np.all(np.asarray(model.options[option]) == plain)
-            for option, plain in [("particle phases", "1"), ("open-circuit potential", "single")]
-        )
+        self._is_plain = _is_plain(model)
         temperature = temperature if is_voltage else model.param.T_ref
         if self._is_plain:
             sides = ["positive"] if self._is_half_cell else ["positive", "negative"]
@@ -180,6 +177,48 @@ class InitialState:
             shares = zip((1 - target, target), ends, strict=True)
             root = sum(w * _root(curve, y[branch], voltage[branch], end) for w, end in shares if w)
         return dict(zip(self.entries, self._concentrations(params, root).tolist(), strict=True))
+
+
+class EquilibriumCapacity:
+    """The charge between the open-circuit voltages at 0 and 100 %, as a cell ages."""
+
+    AMOUNTS = (
+        "Negative electrode capacity [A.h]",
+        "Positive electrode capacity [A.h]",
+        "Total lithium capacity in particles [A.h]",
+    )
+
+    def __init__(self, model: Any, values: Any) -> None:
+        if not _is_plain(model) or model.options["working electrode"] == "positive":
+            raise ValueError(
+                "The capacity needs a full cell whose electrodes have one phase and no hysteresis. "
+                "Choose another output, such as 'Loss of lithium inventory [%]'."
+            )
+        param, grid = model.param, pybamm.StateVector(slice(0, _GRID.size))
+        q_n, q_p, lithium = map(pybamm.InputParameter, self.AMOUNTS)
+        voltage = param.p.prim.U(grid, param.T_ref)
+        voltage -= param.n.prim.U((lithium - grid * q_p) / q_n, param.T_ref)
+        limits = [param.p.prim.sto_init_av, param.ocp_soc_0, param.ocp_soc_100]
+        self._voltage = Compiled([values.process_symbol(voltage)], _GRID.size)
+        self._limits = Compiled([values.process_symbol(symbol) for symbol in limits])
+
+    def __call__(self, amounts: Sequence[float], params: Params) -> float:
+        (q_n, q_p, lithium), (own, *ends) = amounts, self._limits(params)
+        curve = partial(self._voltage, {**params, **dict(zip(self.AMOUNTS, amounts, strict=True))})
+        y = np.interp(_GRID, [0, 1], [max((lithium - q_n) / q_p, 0), min(lithium / q_p, 1)])
+        branch = _physical_branch(y, voltage := curve(y), own)
+        try:
+            empty, full = (_root(curve, y[branch], voltage[branch], end) for end in ends)
+        except ValueError as error:
+            raise RuntimeError(str(error)) from None
+        return q_p * (empty - full)
+
+
+def _is_plain(model: Any) -> bool:
+    return all(
+        np.all(np.asarray(model.options[option]) == plain)
+        for option, plain in [("particle phases", "1"), ("open-circuit potential", "single")]
+    )
 
 
 def _physical_branch(y: np.ndarray, voltage: np.ndarray, own: float) -> slice:

@@ -104,7 +104,7 @@ class ScaledFunction:
         return self.factor * self.function(*arguments, *named.values())
 
 
-def _times(value: Any, factor: Any) -> Any:
+def times(value: Any, factor: Any) -> Any:
     if isinstance(value, tuple):  # PyBaMM's own form of a table.
         name, (x, y) = pybamm.ParameterValues({"table": value})["table"]
         return ScaledFunction(partial(tabulated, name, x, y), factor)
@@ -130,7 +130,7 @@ def bind(values: Mapping[str, Any], params: Mapping[str, Any], start: Any = 0.0)
             # A function of coefficients alone ties one number to others.
             is_tie = len(own) == len(_arguments(value))
             value = value(**known) if is_tie else partial(value, **known)
-        return _times(value, resolve(name + FACTOR)) if name + FACTOR in given else value
+        return times(value, resolve(name + FACTOR)) if name + FACTOR in given else value
 
     consumed = coefficients(values.values()).keys() - values.keys()
     entries = {n: resolve(n) for n in given if n not in consumed and not n.endswith(FACTOR)}

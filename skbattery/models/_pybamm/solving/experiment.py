@@ -58,7 +58,7 @@ def as_experiment(protocol: Any) -> Any:
     return pybamm.Experiment(cycles, termination=protocol.termination_string)
 
 
-class _Log(pybamm.callbacks.LoggingCallback):
+class Log(pybamm.callbacks.LoggingCallback):
     """Keep when and why each step ended, and raise where PyBaMM would return half a solution."""
 
     def __init__(self) -> None:
@@ -91,7 +91,7 @@ class _Log(pybamm.callbacks.LoggingCallback):
 
 
 @contextmanager
-def _quiet_logger() -> Iterator[None]:
+def quiet_logger() -> Iterator[None]:
     """Keep PyBaMM from logging each skipped step of each run, in this thread only."""
     thread = threading.get_ident()
 
@@ -105,7 +105,7 @@ def _quiet_logger() -> Iterator[None]:
         pybamm.logger.removeFilter(is_foreign)
 
 
-def _controls(steps: Collection[Any], variables: Mapping[str, Any]) -> Iterator[Any]:
+def controls(steps: Collection[Any], variables: Mapping[str, Any]) -> Iterator[Any]:
     """Yield the expressions that the steps drive the cell with, or end on."""
     for step in steps:
         is_explicit = isinstance(step, pybamm.step.BaseStepExplicit)
@@ -125,7 +125,7 @@ class ExperimentRunner(Runner):
         if all(temperatures):
             imposed[AMBIENT] = temperatures[0]
         cell = Cell(settings, names, imposed=imposed)
-        super().__init__(cell, settings, _controls(experiment.unique_steps, cell.model.variables))
+        super().__init__(cell, settings, controls(experiment.unique_steps, cell.model.variables))
         self._experiment = experiment
         is_scheduled = experiment.initial_start_time is not None
         # PyBaMM fills the gaps of a schedule with rests, which it hands this entry as a number.
@@ -153,8 +153,8 @@ class ExperimentRunner(Runner):
 
     def _fill(self, values: np.ndarray, time: np.ndarray, params: Params) -> None:
         inputs, simulation = self.cell.inputs(params), self.cell.simulation(params, self._build)
-        log = _Log()
-        with _quiet_logger():
+        log = Log()
+        with quiet_logger():
             solution = simulation.solve(inputs=inputs, calc_esoh=False, callbacks=[log])
         if solution is None or isinstance(solution, pybamm.EmptySolution):
             raise RuntimeError("Every step of the experiment met its end condition at the start.")
@@ -167,7 +167,7 @@ class ExperimentRunner(Runner):
         for column, name in enumerate(self._outputs):
             values[:, column] = np.ravel(solution[name](inside))
 
-    def _solver_time(self, time: np.ndarray, log: _Log) -> np.ndarray:
+    def _solver_time(self, time: np.ndarray, log: Log) -> np.ndarray:
         """Take the spells in which the cell is frozen out of rising times."""
         start, is_frozen = 0.0, False
         for step, end, reason in zip(self._experiment.steps, log.ends, log.reasons, strict=False):

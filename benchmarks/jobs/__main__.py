@@ -1,0 +1,29 @@
+"""The studies behind the manual's how-to pages. Most need the public measurements."""
+
+import argparse
+import time
+import warnings
+
+from ..compare import hardware
+from . import ageing, balance, circuits, prior_sensitivity, pulses
+
+STUDIES = {
+    "circuits": circuits.against_impedance_py,
+    "pulses": pulses.unseen_drive_cycles,
+    "balance": balance.check_ups,
+    "balance_coverage": balance.coverage,
+    "ageing_short_cut": ageing.short_cut,
+    "ageing_synthetic": ageing.synthetic,
+    "ageing_real": ageing.real_cells,
+    "prior_sensitivity": prior_sensitivity.against_fresh_fits,
+}
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("study", choices=STUDIES)
+    parser.add_argument("--seed", type=int, default=0)
+    args = parser.parse_args()
+    print(hardware())
+    with warnings.catch_warnings(action="ignore"):
+        STUDIES[args.study](args.seed)
+    print(f"{time.process_time():.0f} CPU seconds")

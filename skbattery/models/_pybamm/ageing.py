@@ -1,0 +1,89 @@
+"""PyBaMM's lithium-ion models over thousands of cycles."""
+
+from __future__ import annotations
+
+from collections.abc import Collection, Mapping
+from typing import Any
+
+from skbattery.models._pybamm.base import BasePybamm
+
+
+class PybammAgeing(BasePybamm):
+    """Lithium loss, capacity or other results of a PyBaMM model that repeats one cycle.
+
+    ``X`` holds cycle numbers, and the output is the state at the end of each, of shape ``(n,)`` or
+    ``(n, n_outputs)``. Cycle 0 is the new cell. ``params`` is as in :class:`PybammSimulator`.
+
+    Only ``n_simulated`` cycles are solved. Each stands for many, with the rates of SEI growth,
+    cracking and loss of active material multiplied by that number. :doc:`/howto/ageing` gives the
+    error of this short cut.
+
+    Parameters
+    ----------
+    model, parameter_values
+        As in :class:`PybammSimulator`, but the default is the SPM.
+    cycle : list of str or of pybamm.step
+        The steps of one cycle. One of them should end at a voltage, so that the cell's state of
+        charge does not drift as it loses lithium.
+    n_cycles : int
+        The length of the campaign, and so the largest cycle that ``X`` may hold.
+    n_simulated : int or None, default=20
+        Cycles that are solved. None solves every one, as lithium plating needs.
+    temperature : float, default=None
+        Of the surroundings and of the cell at the start, in °C. None keeps the parameter set's.
+    output : str, callable or list of them, default="Loss of lithium inventory [%]"
+        As in :class:`PybammSimulator`, or "Capacity [A.h]". That is PyBaMM's summary variable: the
+        charge between the open-circuit voltages at 0 and 100 %.
+    options : dict, default=None
+        PyBaMM's options, such as ``{"SEI": "reaction limited"}``.
+    initial_soc, overrides, mesh, tolerance
+        As in :class:`PybammSimulator`.
+
+    Notes
+    -----
+    Where a cell has lost over a quarter of its lithium and its cycle can no longer be solved, the
+    outputs keep the values of the last cycle that could.
+
+    Examples
+    --------
+    >>> from skbattery.models import PybammAgeing
+    >>> cycle = ["Discharge at 1C for 10 minutes", "Charge at 0.5C until 4.1 V"]
+    >>> options = {"SEI": "solvent-diffusion limited"}
+    >>> cell = PybammAgeing("SPM", "OKane2022", cycle=cycle, n_cycles=5000, options=options)
+    >>> cell([[1000], [5000]], {"SEI solvent diffusivity [m2.s-1]": 1e-19}).round(1)
+    array([3.5, 8.1])
+    """
+
+    def __init__(
+        self,
+        model: Any = "SPM",
+        parameter_values: Any = None,
+        *,
+        cycle: Any = None,
+        n_cycles: int | None = None,
+        n_simulated: int | None = 20,
+        temperature: float | None = None,
+        output: Any = "Loss of lithium inventory [%]",
+        options: Mapping[str, Any] | None = None,
+        initial_soc: float | str | None = None,
+        overrides: Mapping[str, Any] | None = None,
+        mesh: Mapping[str, int] | None = None,
+        tolerance: float = 1e-6,
+    ) -> None:
+        self.model = model
+        self.parameter_values = parameter_values
+        self.cycle = cycle
+        self.n_cycles = n_cycles
+        self.n_simulated = n_simulated
+        self.temperature = temperature
+        self.output = output
+        self.options = options
+        self.initial_soc = initial_soc
+        self.overrides = overrides
+        self.mesh = mesh
+        self.tolerance = tolerance
+
+    def _make_runner(self, names: Collection[str]) -> Any:
+        from skbattery.models._pybamm.solving.cycles import CycleRunner
+
+        return CycleRunner(self.get_params(deep=False), names)

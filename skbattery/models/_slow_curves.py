@@ -1,0 +1,75 @@
+"""Voltage over charge, from a slow test of a cell or of one electrode."""
+
+from __future__ import annotations
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.optimize import isotonic_regression
+
+from skbattery._stored import stored
+from skbattery.models._recording import checked_columns
+
+# Stretches of equal length along a curve, in each of which its rows are averaged.
+_N_STRETCHES = 300
+# Below this share of a step's typical current, the cell rests or a constant voltage is held.
+_FADED = 0.5
+_MIN_ROWS = 10
+
+
+@stored
+@dataclass(frozen=True, eq=False)
+class Curve:
+    """Volts over a share of the capacity, prepared once. ``capacity`` is in A·h, if known."""
+
+    share: np.ndarray = field(repr=False)
+    volts: np.ndarray = field(repr=False)
+    capacity: float | None = None
+
+    def __call__(self, share: np.ndarray) -> np.ndarray:
+        return np.interp(share, self.share, self.volts)
+
+
+def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np.ndarray]:
+    """Return the A·h charged since its start, and the voltage, of the step that moves the most.
+
+    ``sign`` is 1 to look only at discharges. The A·h of a discharge are negative.
+    """
+    time, current, voltage = checked_columns(measurement)
+    charged = -cumulative_trapezoid(current, time, initial=0) / 3600
+    flow = np.abs(np.gradient(charged))
+    typical = np.average(np.abs(current), weights=flow) if flow.any() else np.inf
+    direction = np.sign(current) * (np.abs(current) > _FADED * typical)
+    steps = np.split(np.arange(len(time)), np.flatnonzero(np.diff(direction)) + 1)
+    steps = [rows for rows in steps if direction[rows[0]] in ((sign,) if sign else (1, -1))]
+    rows = max(steps, key=lambda rows: np.ptp(charged[rows]), default=np.arange(0))
+    if len(rows) < _MIN_ROWS:
+        raise ValueError(
+            f"The measurement has no slow {'discharge' if sign else 'charge or discharge'} of "
+            f"{_MIN_ROWS} rows or more. The current must be positive on discharge."
+        )
+    charged, voltage = charged[rows] - charged[rows[0]], voltage[rows]
+    if (voltage[-1] - voltage[0]) * charged[-1] <= 0:
+        raise ValueError(
+            "The voltage does not fall during the slow discharge, or rise during the charge. "
+            "Discharge must be positive: read the file with the other discharge=, or negate the "
+            "current."
+        )
+    return charged, voltage
+
+
+def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Return a monotone curve without the sensor's scatter, for ``x`` that does not fall.
+
+    Scatter would make the misfit jagged in any parameter that shifts the curve. The stretches are
+    equal along the curve, so its steep ends keep their shape. Rows that lie further apart than a
+    stretch stay as they are.
+    """
+    y = isotonic_regression(y, increasing=bool(y[-1] > y[0])).x
+    length = np.append(0, np.hypot(np.diff(x) / np.ptp(x), np.diff(y) / np.ptp(y)).cumsum())
+    stretch = np.unique(np.floor(length * _N_STRETCHES / length[-1]), return_inverse=True)[1]
+    mean_x, mean_y = (np.bincount(stretch, values) / np.bincount(stretch) for values in (x, y))
+    x, first = np.unique(np.r_[x[0], mean_x, x[-1]], return_index=True)
+    return x, np.r_[y[0], mean_y, y[-1]][first]

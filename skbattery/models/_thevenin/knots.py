@@ -1,0 +1,63 @@
+"""Elements that vary with the state of charge."""
+
+from __future__ import annotations
+
+from collections.abc import Callable
+from numbers import Integral
+from typing import Any
+
+import numpy as np
+
+from skbattery.models._base import Params, check_positive
+
+
+class Knots:
+    """The states of charge between which the logarithm of each element is linear.
+
+    An element has its plain value at the knot nearest to half charge, and a factor at each other.
+    """
+
+    def __init__(self, soc_knots: Any) -> None:
+        self.soc = _positions(soc_knots)
+        middle = np.abs(self.soc - 0.5).argmin()
+        self._others = [i for i in range(len(self.soc)) if i != middle]
+
+    def __bool__(self) -> bool:
+        return bool(self._others)
+
+    def factors(self, element: str) -> list[str]:
+        return [f"{element} (factor at {self.soc[i]:g})" for i in self._others]
+
+    def at(self, soc: np.ndarray, params: Params) -> Callable[[str], Any]:
+        """Return a function that gives an element's values at these states of charge."""
+        shares = [np.interp(soc, self.soc, np.eye(len(self.soc))[i]) for i in self._others]
+
+        def values(element: str) -> Any:
+            exponent = 0.0
+            for name, share in zip(self.factors(element), shares, strict=True):
+                check_positive(name, params[name])
+                exponent = exponent + np.log(params[name]) * share
+            return params[element] * np.exp(exponent)
+
+        return values
+
+
+def _positions(soc_knots: Any) -> np.ndarray:
+    if soc_knots is None:
+        return np.array([0.5])
+    if isinstance(soc_knots, Integral) and not isinstance(soc_knots, bool):
+        # They crowd towards empty, where a cell's resistance changes fastest.
+        soc = np.linspace(0, 1, min(max(int(soc_knots), 0), 1000)) ** 2
+        soc = np.array([float(f"{value:.2g}") for value in soc])
+    else:
+        try:
+            soc = np.array(soc_knots, dtype=float)
+        except (TypeError, ValueError):
+            soc = np.empty(0)
+    is_valid = soc.ndim == 1 and soc.size and ((soc >= 0) & (soc <= 1)).all()
+    if not is_valid or (np.diff([float(f"{value:g}") for value in soc]) <= 0).any():
+        raise ValueError(
+            "soc_knots must be None, a number of knots, or rising states of charge from 0 to 1; "
+            f"got {soc_knots!r:.80}."
+        )
+    return soc

@@ -1,0 +1,105 @@
+import pickle
+
+import numpy as np
+import pytest
+from numpy.testing import assert_allclose
+from scipy.constants import R
+from sklearn.base import clone
+
+from skbattery.models import PybammAgeing
+from skbattery.models._pybamm.library import pybamm
+
+LOSS, CAPACITY = "Loss of lithium inventory [%]", "Capacity [A.h]"
+CYCLE = ["Discharge at 1C for 20 minutes", "Charge at 0.5C until 4.1 V", "Rest for 10 minutes"]
+SOLVENT = "SEI solvent diffusivity [m2.s-1]"
+
+
+def cell(sei="solvent-diffusion limited", **settings):
+    shared = {"cycle": CYCLE, "n_cycles": 3000, "initial_soc": 0.8, "options": {"SEI": sei}}
+    return PybammAgeing("SPM", "OKane2022", **shared | settings)
+
+
+def test_every_cycle_gives_pybamms_summary_variables():
+    factor, options = 300.0, {"SEI": "reaction limited"}
+    rate = "SEI reaction exchange current density [A.m-2]"
+    values = pybamm.ParameterValues("OKane2022")
+    values[rate] *= factor
+    experiment = pybamm.Experiment([tuple(CYCLE)] * 6)
+    model = pybamm.lithium_ion.SPM(options)
+    simulation = pybamm.Simulation(model, parameter_values=values, experiment=experiment)
+    summary = simulation.solve(initial_soc=0.8).summary_variables
+    ours = cell("reaction limited", n_cycles=6, output=[LOSS, CAPACITY])
+    found = ours(np.arange(1, 7)[:, None], {f"{rate} (factor)": factor})
+    assert found[-1, 0] > 3
+    assert_allclose(found, np.transpose([summary[LOSS], summary[CAPACITY]]), rtol=2e-3)
+
+
+def test_thousands_of_cycles_follow_the_square_root_law():
+    """Under solvent diffusion the squared thickness grows with time, whatever the current."""
+    values, diffusivity, kelvin = pybamm.ParameterValues("OKane2022"), 4e-20, 313.15
+    steps = ["Discharge at 1C for 10 minutes", "Hold at 4.05 V for 50 minutes"]
+    model = cell(cycle=steps, temperature=40, output="X-averaged negative SEI thickness [m]")
+    cycles = np.array([0, 100, 777, 3000.0])
+    energy = values["SEI growth activation energy [J.mol-1]"]
+    rate = diffusivity * values["Bulk solvent concentration [mol.m-3]"]
+    rate *= values["SEI partial molar volume [m3.mol-1]"] * np.exp(
+        energy / R * (1 / 298.15 - 1 / kelvin)
+    )
+    expected = np.sqrt(values["Initial SEI thickness [m]"] ** 2 + 2 * rate * 3600 * cycles)
+    assert_allclose(model(cycles[:, None], {SOLVENT: diffusivity}), expected, rtol=2e-3)
+
+
+@pytest.mark.parametrize(
+    "options",
+    [
+        {"SEI": "reaction limited"},
+        {"SEI": "ec reaction limited"},
+        {"SEI": "electron-migration limited"},
+        {"SEI": "interstitial-diffusion limited"},
+        {"SEI": "solvent-diffusion limited", "SEI on cracks": "true"},
+        {"loss of active material": "stress-driven"},
+    ],
+    ids=lambda options: "/".join(options.values()),
+)
+def test_the_short_cut_follows_each_mechanism(options):
+    output = "Loss of active material in negative electrode [%]" if "SEI" not in options else LOSS
+    X = np.array([[20], [40]])
+    exact, quick = (
+        cell(options=options, n_cycles=40, n_simulated=n, output=output)(X, {}) for n in (None, 10)
+    )
+    assert exact[0] > 0
+    assert_allclose(quick, exact, rtol=0.05)
+
+
+def test_any_rows_of_any_copy():
+    model, X = cell(n_simulated=6), np.array([[0], [5], [900], [3000.0]])
+    full = model(X, {SOLVENT: 1e-20})
+    assert full[0] == pytest.approx(0, abs=1e-9)
+    for rows in ([2, 1, 1], [1], [0], []):
+        copy = pickle.loads(pickle.dumps(clone(model)))
+        assert_allclose(copy(X[rows], {SOLVENT: 1e-20}), full[rows], rtol=1e-9, atol=1e-9)
+
+
+def test_a_cell_that_wears_out_keeps_its_last_values():
+    with pytest.warns(UserWarning, match="wears out"):
+        late = cell()([[2000], [3000]], {SOLVENT: 1e-16})
+    assert late[0] == late[1] > 25
+
+
+@pytest.mark.parametrize(
+    "settings, problem",
+    [
+        ({"cycle": None}, "list of steps"),
+        ({"cycle": 5.0}, "list of steps"),
+        ({"n_cycles": None}, "n_cycles must be"),
+        ({"n_cycles": 99}, "X reaches cycle 100"),
+        ({"n_simulated": 1}, "n_simulated must be"),
+        ({"temperature": 298.15}, "in °C"),
+        ({"output": "Capacity [Ah]"}, "Unknown output"),
+        ({"options": {"lithium plating": "reversible"}}, "n_simulated=None"),
+        ({"options": {"loss of active material": "current-driven"}}, "n_simulated=None"),
+    ],
+)
+def test_bad_settings_are_refused_before_any_cycle(settings, problem):
+    with pytest.raises(ValueError, match=problem):
+        cell(**settings).check_parameters([[100]], [])
