@@ -19,7 +19,7 @@ from skbattery.models._base import (
     measured_values,
 )
 from skbattery.models._replay import replay_each
-from skbattery.models._slow_curves import Curve, slow_step, smoothed
+from skbattery.models._slow_curves import Curve, is_measurement, slow_step, smoothed
 
 # Each amount in the reference cell, and the mode that says how much of it has been lost.
 _MODES = {
@@ -188,7 +188,7 @@ def _potential(name: str, curve: Any) -> Curve:
 
 def _measured_curve(name: str, curve: Any) -> tuple[np.ndarray, np.ndarray]:
     """Return the charge, which does not fall, and the volts."""
-    if hasattr(curve, "voltage") and hasattr(curve, "current"):
+    if is_measurement(curve):
         x, y = slow_step(curve)
     elif isinstance(curve, Mapping) and {"x", "y"} <= curve.keys():
         x, y = (np.array(curve[axis], dtype=float) for axis in "xy")

@@ -2,12 +2,21 @@
 
 from __future__ import annotations
 
+import inspect
 import warnings
 from collections.abc import Iterator
 from contextlib import contextmanager
 from contextvars import ContextVar
 
 _given: ContextVar[set[str] | None] = ContextVar("given", default=None)
+
+
+def warn_caller(text: str) -> None:
+    """Warn at the user's line, however deep within the package this is called."""
+    frame, level = inspect.currentframe(), 1
+    while frame and frame.f_globals.get("__name__", "").startswith("skbattery."):
+        frame, level = frame.f_back, level + 1
+    warnings.warn(text, UserWarning, stacklevel=level)
 
 
 @contextmanager
@@ -41,11 +50,11 @@ class Cautions:
             self.of_runs.append(text)
 
     def warn(self, texts: list[str]) -> None:
-        """Warn of what is new, at the line that called the simulator."""
+        """Warn of what is new."""
         given = _given.get()
         for text in [text for text in texts if text not in self._said]:
             if given is None or text not in given:
-                warnings.warn(text, UserWarning, stacklevel=3)
+                warn_caller(text)
             self._said.add(text)
             if given is not None:
                 given.add(text)

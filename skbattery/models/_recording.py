@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-import warnings
 from dataclasses import dataclass, replace
 from itertools import pairwise
 from typing import Any
@@ -13,6 +12,7 @@ from scipy.integrate import cumulative_trapezoid, trapezoid
 from skbattery._stored import stored
 from skbattery.io._cycler.current_sign import find_steps
 from skbattery.io._cycler.voltage_sign import LARGE_DRIFT, sign_by_voltage
+from skbattery.models._cautions import warn_caller
 
 # Below this share of the peak, a current may be a sensor's offset or jitter.
 _SMALL_CURRENT = 0.05
@@ -218,22 +218,18 @@ def _with_omitted_steps(logged: np.ndarray, times: np.ndarray, charge: np.ndarra
     omitted = resting[:-1] & resting[1:] & (np.abs(jump) > _LEAST_OMITTED * throughput)
     omitted &= 3600 * np.abs(jump) < size.max() * gap
     if np.ptp(excess - np.append(0, np.cumsum(jump * omitted))) > _CHARGE_MISMATCH * throughput:
-        warnings.warn(
+        warn_caller(
             f"The logged charge departs from the current's integral by {np.ptp(excess):.3g} A·h, "
             f"of {throughput:.3g} A·h in all. If the log omits steps, the simulated cell is at "
-            "the wrong state of charge: select the parts between them, and replay those as a dict.",
-            UserWarning,
-            stacklevel=7,
+            "the wrong state of charge: select the parts between them, and replay those as a dict."
         )
         return logged
     start, coulombs = times[:-1][omitted], 3600 * jump[omitted]
     load = np.median(size[size > _SMALL_CURRENT * size.max()])
     duration = np.minimum(np.abs(coulombs) / load, _LONGEST_OMITTED * gap[omitted])
-    warnings.warn(
+    warn_caller(
         f"The log omits {len(start)} step(s) with {np.abs(jump[omitted]).sum():.3g} A·h, which its "
-        "charge counter shows. Each is simulated at the start of its gap in the log.",
-        UserWarning,
-        stacklevel=7,
+        "charge counter shows. Each is simulated at the start of its gap in the log."
     )
     corners = start[:, None] + duration[:, None] * [0, 1, 1]
     added = [corners.ravel(), np.outer(coulombs / duration, [1, 1, 0]).ravel()]

@@ -3,12 +3,12 @@
 from __future__ import annotations
 
 import copy
-import warnings
 from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
 
+from skbattery.models._cautions import warn_caller
 from skbattery.models._joint import JointSimulator
 from skbattery.models._recording import ZERO_CELSIUS, Recording, ReplayedCurrent
 
@@ -75,11 +75,9 @@ def assume_full(recording: Recording, empty: float, full: float) -> float:
             "rest before it, or give the simulator an initial_soc: a number, or the name of a "
             "parameter to fit."
         )
-    warnings.warn(
+    warn_caller(
         "The measurement does not begin at rest, so the cell is taken to be full. Give the "
-        "simulator an initial_soc to confirm or change this.",
-        UserWarning,
-        stacklevel=7,
+        "simulator an initial_soc to confirm or change this."
     )
     return 1.0
 

@@ -32,6 +32,10 @@ class Curve:
         return np.interp(share, self.share, self.volts)
 
 
+def is_measurement(value: Any) -> bool:
+    return hasattr(value, "current") and hasattr(value, "voltage")
+
+
 def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the A·h charged since its start, and the voltage, of the step that moves the most.
 

@@ -81,8 +81,9 @@ def test_steps_in_a_gap_of_the_log_are_taken_from_the_counter():
     charge = np.append(0, np.cumsum(current[1:] + current[:-1])) / 7200
     logged = time % 2000 < 790
     columns = (column[logged] for column in (time, current, source(time[:, None], RC)))
-    with pytest.warns(UserWarning, match=r"omits 2 step\(s\) with 0.2 A·h"):
+    with pytest.warns(UserWarning, match=r"omits 2 step\(s\) with 0.2 A·h") as caught:
         circuit, X, y = CIRCUIT.replay(CyclingData(*columns, charge=charge[logged]))
+    assert caught[0].filename == __file__
     assert circuit(X, RC) == pytest.approx(y, abs=1e-5)
 
 

@@ -2,14 +2,13 @@
 
 from __future__ import annotations
 
-from collections.abc import Iterable, Mapping
+from collections.abc import Iterable
 from numbers import Integral
+from string import digits
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
-from scipy.integrate import cumulative_trapezoid
-from scipy.stats import lognorm, loguniform, uniform
 
 from skbattery._stored import stored
 from skbattery.models._base import (
@@ -21,28 +20,31 @@ from skbattery.models._base import (
     first_column,
     is_column,
     measured_values,
-    table_columns,
 )
 from skbattery.models._protocols import Drive, Stretch
 from skbattery.models._recording import Recording
-from skbattery.models._replay import assume_full, replay
-from skbattery.models._slow_curves import Curve, slow_step, smoothed
+from skbattery.models._replay import replay
+from skbattery.models._slow_curves import Curve, is_measurement
 from skbattery.models._thevenin.knots import Knots
-from skbattery.models._thevenin.stepping import advance, chain, refined
+from skbattery.models._thevenin.ranges import priors_by_role
+from skbattery.models._thevenin.source import (
+    as_curve,
+    is_curve,
+    measured_capacity,
+    open_circuit,
+    soc_at_start,
+)
+from skbattery.models._thevenin.stepping import Steps
 
 if TYPE_CHECKING:
     import pandas as pd
 
-# Volts by which a rest may lie beyond the ends of the open-circuit curve.
-_OCV_SLACK = 0.05
 # Seconds over which a current builds up the concentration gradients that models get wrong.
 _RECENT = 100.0
 # Runs times samples of the current that are simulated at once, which bounds the memory.
 _MAX_ENTRIES = 2_000_000
 # Elements that vary are followed, and exported, in steps of this share of the capacity.
 _SOC_STEP = 0.001
-# The default prior. Resistances are multiples of the voltage's range over the peak current.
-_RESISTANCES, _FACTOR_SPREAD, _CAPACITIES = (1e-3, 10.0), 1.0, (0.7, 1.3)
 
 
 @stored
@@ -134,7 +136,7 @@ class TheveninCircuit(ClosedFormModel):
         max_rows : int, default=None
             Keep at most so many rows of each, closest where the voltage changes fastest. The
             whole current is still simulated. ``ModelError`` weighs each row by the time that it
-            stands for, so some thousand give the result of all, much sooner.
+            stands for, so some thousand give nearly the fit of all, much sooner.
 
         Returns
         -------
@@ -144,10 +146,13 @@ class TheveninCircuit(ClosedFormModel):
         """
         if max_rows is not None and not (isinstance(max_rows, Integral) and max_rows >= 10):
             raise ValueError(f"max_rows must be None or an int of at least 10, not {max_rows!r}.")
-        source = {"ocv": self._curve()} if _is_measurement(self.ocv) else {}
+        ocv = as_curve(self.ocv) if is_measurement(self.ocv) else self.ocv
 
         def adapt(recording: Recording) -> tuple[dict[str, Any], np.ndarray]:
-            return source | self._initial_state(recording), recording.voltage
+            settings = {"ocv": ocv}
+            if is_curve(ocv) and isinstance(self.initial_soc, _Unstated):
+                settings["initial_soc"] = soc_at_start(ocv, recording)
+            return settings, recording.voltage
 
         return replay(self, measurements, adapt, max_rows)
 
@@ -171,27 +176,13 @@ class TheveninCircuit(ClosedFormModel):
                 "circuit that replay returns."
             )
         time = self._conditions(X)
-        voltage, intervals = measured_values(y, time.shape), np.diff(np.unique(time))
-        if not (np.ptp(voltage) and test.current.any() and len(intervals) > 1):
-            raise ValueError("A default prior needs a current, and a voltage that changes with it.")
-        ohms = np.ptp(voltage) / np.abs(test.current).max()
-        ranges = {
-            "R": loguniform(*(ohms * np.array(_RESISTANCES))),
-            "t": loguniform(np.quantile(intervals, 0.1), np.ptp(time)),
-        }
-        prior = {name: ranges[name[0]] for name in self._elements()}
-        prior |= dict.fromkeys(self._factors(), lognorm(_FACTOR_SPREAD))
-        if isinstance(self.ocv, str) and self.ocv not in self._defaults():
-            prior[self.ocv] = uniform(voltage.min() - np.ptp(voltage), 3 * np.ptp(voltage))
-        if self._has_curve() and isinstance(self.initial_soc, str):
-            prior[self.initial_soc] = uniform(0, 1)
-        if self._has_curve() and isinstance(self.capacity, str):
-            if measured := self._measured_capacity():
-                low, high = measured * np.array(_CAPACITIES)
-            else:
-                moved = np.ptp(cumulative_trapezoid(test.current, test.time, initial=0)) / 3600
-                low, high = moved * _CAPACITIES[0], moved / _SOC_STEP
-            prior[self.capacity] = loguniform(low, high)
+        capacity = measured_capacity(self.ocv) if is_curve(self.ocv) else None
+        roles = priors_by_role(test, time, measured_values(y, time.shape), capacity)
+        prior = {name: roles[name.rstrip(digits)] for name in self._elements()}
+        prior |= dict.fromkeys(self._factors(), roles["factor"])
+        for role in ("ocv", "initial_soc", "capacity"):
+            if isinstance(name := getattr(self, role), str) and name in self.parameter_names:
+                prior[name] = roles[role]
         return prior
 
     def to_table(self, params: Params) -> pd.DataFrame:
@@ -210,15 +201,17 @@ class TheveninCircuit(ClosedFormModel):
         """
         import pandas as pd
 
-        if not self._has_curve():
+        if not is_curve(self.ocv):
             raise ValueError("A table over the state of charge needs an ocv that depends on it.")
         self._check_names(params.keys())
         params, knots = {**self._defaults(), **finite_values(params)}, Knots(self.soc_knots)
-        corners = curve.share.clip(0, 1) if isinstance(curve := self._curve(), Curve) else knots.soc
+        corners = (
+            curve.share.clip(0, 1) if isinstance(curve := as_curve(self.ocv), Curve) else knots.soc
+        )
         even = np.linspace(0, 1, round(1 / _SOC_STEP) + 1)
         soc = np.unique(np.r_[even, knots.soc, corners].round(9))
         element = knots.at(soc, params)
-        table = {"SoC": soc, "Open-circuit voltage [V]": self._open_circuit(soc)}
+        table = {"SoC": soc, "Open-circuit voltage [V]": open_circuit(self.ocv, soc)}
         table["R0 [Ohm]"] = element("R0")
         for i, (tau, resistance) in enumerate(self._pairs(), 1):
             for name in (tau, resistance):
@@ -253,30 +246,10 @@ class TheveninCircuit(ClosedFormModel):
         from the start. A circuit has no temperature.
         """
         missing = 0.0
-        if self._has_curve():
+        if is_curve(self.ocv):
             capacity, soc = self._state(params)
             missing = capacity * (1 - soc)
         return operating_points(self.protocol, X, params, missing, 0.0)
-
-    def _initial_state(self, recording: Recording) -> dict[str, float]:
-        if not (self._has_curve() and isinstance(self.initial_soc, _Unstated)):
-            return {}
-        soc = np.linspace(0, 1, 2001)
-        curve, rest = self._open_circuit(soc), recording.protocol.rest_voltage
-        soc, curve = soc[np.isfinite(curve)], curve[np.isfinite(curve)]
-        if rest is None:
-            return {"initial_soc": assume_full(recording, curve[0], curve[-1])}
-        if not curve.min() - _OCV_SLACK <= rest <= curve.max() + _OCV_SLACK:
-            raise ValueError(
-                f"The measurement rests at {rest:.4g} V, but ocv spans {curve.min():.4g} to "
-                f"{curve.max():.4g} V. Check that curve, or give initial_soc."
-            )
-        # A measured curve may dip, and a table is flat beyond its ends.
-        rising = np.maximum.accumulate(curve)
-        kept = np.append(np.diff(rising) > 0, False) | np.append(False, np.diff(rising) > 0)
-        if not kept.any() or curve[-1] < curve[0]:
-            raise ValueError("ocv must rise with the state of charge, or initial_soc be given.")
-        return {"initial_soc": float(np.interp(rest, rising[kept], soc[kept]))}
 
     def _defaults(self) -> Params:
         rest = getattr(self.protocol, "rest_voltage", None)
@@ -292,17 +265,14 @@ class TheveninCircuit(ClosedFormModel):
 
     def _factors(self, elements: Iterable[str] | None = None) -> list[str]:
         knots = Knots(self.soc_knots)
-        if knots and not self._has_curve():
+        if knots and not is_curve(self.ocv):
             raise ValueError("soc_knots needs an ocv that depends on the state of charge.")
         return [name for element in elements or self._elements() for name in knots.factors(element)]
-
-    def _has_curve(self) -> bool:
-        return callable(self.ocv) or isinstance(self.ocv, Mapping) or _is_measurement(self.ocv)
 
     @property
     def parameter_names(self) -> list[str]:
         """Names that ``params`` must hold."""
-        source = [self.capacity, self.initial_soc] if self._has_curve() else [self.ocv]
+        source = [self.capacity, self.initial_soc] if is_curve(self.ocv) else [self.ocv]
         named = [value for value in source if isinstance(value, str)]
         named += [] if self.protocol is None else Drive(self.protocol).names
         named = [name for name in named if name not in self._defaults()]
@@ -317,37 +287,18 @@ class TheveninCircuit(ClosedFormModel):
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         time = first_column(X)
         Drive(self.protocol).check_times(time)
-        if self._has_curve():
-            self._state(dict.fromkeys(self.parameter_names, 0.5))
-            self._open_circuit(np.array([0.5]))
+        if is_curve(self.ocv):
+            soc = self._state(dict.fromkeys(self.parameter_names, 0.5))[1]
+            open_circuit(self.ocv, np.array([float(soc)]))
         elif np.ndim(self.ocv) or self.ocv is None:
             raise ValueError(
                 "ocv must be a number, a name, a function, a {'x', 'y'} table or a measurement."
             )
         return time
 
-    def _curve(self) -> Any:
-        """Return the open-circuit voltage as a function of the state of charge."""
-        if callable(self.ocv):
-            return self.ocv
-        if _is_measurement(self.ocv):
-            charged, voltage = slow_step(self.ocv, 1)
-            soc = 1 - charged / charged[-1]
-            return Curve(*smoothed(soc[::-1], voltage[::-1]), float(-charged[-1]))
-        soc, voltage = table_columns("ocv", self.ocv)
-        if soc[-1] > 2:
-            raise ValueError("The ocv table's x must be a fraction. Divide percentages by 100.")
-        return Curve(soc, voltage)
-
-    def _open_circuit(self, soc: np.ndarray) -> np.ndarray:
-        return np.asarray(self._curve()(soc), dtype=float)
-
-    def _measured_capacity(self) -> float | None:
-        return curve.capacity if isinstance(curve := self._curve(), Curve) else None
-
     def _state(self, params: Params) -> tuple[Any, Any]:
         """Return the capacity and the initial state of charge."""
-        capacity: Any = self._measured_capacity() if self.capacity is None else self.capacity
+        capacity: Any = measured_capacity(self.ocv) if self.capacity is None else self.capacity
         capacity, soc = (
             params[v] if isinstance(v, str) else v for v in (capacity, self.initial_soc)
         )
@@ -384,40 +335,21 @@ class TheveninCircuit(ClosedFormModel):
     def _follow(
         self, stretch: Stretch, wanted: np.ndarray, charge: float, starts: list[Any], params: Params
     ) -> tuple[np.ndarray, float, list[Any]]:
-        """Return the voltage at these times, and the charge and polarisations at the last of them.
-
-        Each wanted time is one step from a node, so the result does not depend on the others.
-        """
-        knots = Knots(self.soc_knots)
-        capacity, initial_soc = self._state(params) if self._has_curve() else (1.0, 1.0)
-        nodes = refined(
-            stretch, wanted[-1], 3600 * _SOC_STEP * np.min(capacity) if knots else np.inf
-        )
-        n, time = len(nodes), np.append(nodes, wanted)
-        previous = np.r_[0, : n - 1, np.searchsorted(nodes, wanted, side="right") - 1]
-        current, steps = np.interp(time, stretch.time, stretch.current), time - time[previous]
-        moved = steps * (current + current[previous]) / 2
-        drawn = charge + moved[:n].cumsum()[previous] + moved
-        soc = initial_soc - drawn / (3600 * capacity)
+        """Return the voltage at these times, and the charge and polarisations at the last."""
+        knots, has_curve = Knots(self.soc_knots), is_curve(self.ocv)
+        capacity, initial_soc = self._state(params) if has_curve else (1.0, 1.0)
+        steps = Steps(stretch, wanted, 3600 * _SOC_STEP * np.min(capacity) if knots else np.inf)
+        soc = initial_soc - (charge + steps.drawn) / (3600 * capacity)
         element, ends = knots.at(soc, params), []
-
         source = params[self.ocv] if isinstance(self.ocv, str) else self.ocv
-        volts = self._open_circuit(soc[..., n:]) if self._has_curve() else source
-        volts = volts - (element("R0") * current)[..., n:]
+        volts = open_circuit(source, soc[..., steps.wanted]) if has_curve else source
+        volts = volts - (element("R0") * steps.current)[..., steps.wanted]
         for (tau, resistance), start in zip(self._pairs(), starts, strict=True):
             check_positive(tau, params[tau])
-            rate, target = np.ones_like(time) / element(tau), element(resistance) * current
-            paced = steps * (rate + rate[..., previous]) / 2
-            factor, gain = advance(paced, target[..., previous], target)
-            at_nodes = chain(factor[..., 1:n], gain[..., 1:n], start)
-            response = at_nodes[..., previous[n:]] * factor[..., n:] + gain[..., n:]
+            response = steps.polarisation(element(tau), element(resistance), start)
             volts = volts - response
             ends.append(response[..., -1])
-        return volts, float(drawn[-1]), ends
-
-
-def _is_measurement(value: Any) -> bool:
-    return hasattr(value, "voltage")
+        return volts, charge + float(steps.drawn[-1]), ends
 
 
 def operating_points(

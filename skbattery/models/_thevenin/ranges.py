@@ -1,0 +1,38 @@
+"""The default priors of a Thevenin circuit, scaled to a measured test."""
+
+from __future__ import annotations
+
+from typing import Any
+
+import numpy as np
+from scipy.integrate import cumulative_trapezoid
+from scipy.stats import lognorm, loguniform, uniform
+
+from skbattery.models._protocols import Stretch
+
+# Multiples of the voltage's range over the peak current.
+_RESISTANCES = (1e-3, 10.0)
+# Multiples of a slow test's capacity or, without one, of the charge that this test moves.
+_CAPACITIES, _UNMEASURED_CAPACITIES = (0.7, 1.3), (0.7, 1000.0)
+# The fastest time constant is this quantile of the intervals between rows.
+_SHORT_INTERVALS = 0.1
+# The deviation of the logarithm of a factor at a knot.
+_FACTOR_SPREAD = 1.0
+
+
+def priors_by_role(
+    test: Stretch, time: np.ndarray, voltage: np.ndarray, capacity: float | None
+) -> dict[str, Any]:
+    intervals, span = np.diff(np.unique(time)), np.ptp(voltage)
+    moved = np.ptp(cumulative_trapezoid(test.current, test.time, initial=0)) / 3600
+    if not (span and moved and len(intervals) > 1):
+        raise ValueError("A default prior needs a current, and a voltage that changes with it.")
+    amp_hours = np.multiply(capacity or moved, _CAPACITIES if capacity else _UNMEASURED_CAPACITIES)
+    return {
+        "R": loguniform(*np.multiply(span / np.abs(test.current).max(), _RESISTANCES)),
+        "tau": loguniform(np.quantile(intervals, _SHORT_INTERVALS), np.ptp(time)),
+        "factor": lognorm(_FACTOR_SPREAD),
+        "ocv": uniform(voltage.min() - span, 3 * span),
+        "initial_soc": uniform(0, 1),
+        "capacity": loguniform(*amp_hours),
+    }
