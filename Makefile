@@ -33,7 +33,7 @@ lint: $(INSTALLED)
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-# Runs the gallery's examples too. SKBATTERY_BUDGET may be "small" or "paper".
+# Runs the gallery's examples too. SKBATTERY_BUDGET may be "small" or "paper"; see doc/budgets.py.
 doc: $(INSTALLED)
 	$(BIN)/python -m sphinx -W --keep-going -b html doc doc/_build/html
 

@@ -1,5 +1,9 @@
 """Sphinx settings."""
 
+import os
+import runpy
+from pathlib import Path
+
 import skbattery
 
 project = "skbattery"
@@ -9,19 +13,39 @@ release = skbattery.__version__
 extensions = [
     "sphinx.ext.autodoc",
     "sphinx.ext.autosummary",
+    "sphinx.ext.extlinks",
     "numpydoc",
     "sphinx_gallery.gen_gallery",
 ]
 exclude_patterns = ["_build", "_templates"]
 templates_path = ["_templates"]
-html_theme_options = {"page_width": "1200px", "body_max_width": "950px"}
+
+html_theme = "pydata_sphinx_theme"
+html_title = project
+html_static_path, html_css_files = ["_static"], ["wide.css"]
+html_show_sourcelink = False
+html_sidebars = {"index": [], "getting_started": []}
+
+# Plain links, since intersphinx would need the network for each build.
+extlinks = {
+    "sklearn": ("https://scikit-learn.org/stable/%s.html", None),
+    "pybamm": ("https://docs.pybamm.org/en/stable/source/api/%s.html", None),
+}
 
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,ndarray,tuple"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
 
+_DOC, _examples = Path(__file__).parent, "../examples"
+if _budget := os.environ.get("SKBATTERY_BUDGET"):
+    _copy_gallery = runpy.run_path(str(_DOC / "budgets.py"))["copy_gallery"]
+    _copy_gallery(_DOC / _examples, _DOC / (_examples := "_build/examples"), _budget)
+
 sphinx_gallery_conf = {
-    "examples_dirs": "../examples",
+    "examples_dirs": _examples,
+    "nested_sections": False,
+    "capture_repr": (),
+    "remove_config_comments": True,
     "gallery_dirs": "auto_examples",
     "ignore_pattern": r"demo\.py",
     "within_subsection_order": "FileNameSortKey",

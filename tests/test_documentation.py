@@ -2,8 +2,10 @@
 
 import doctest
 import re
+import runpy
 import shutil
 import textwrap
+from functools import partial
 from operator import attrgetter
 from pathlib import Path
 
@@ -15,14 +17,19 @@ import skbattery
 from skbattery.datasets import make_discharge
 
 ROOT = Path(__file__).parents[1]
+HOW_TOS = sorted(set(ROOT.glob("doc/howto/*.rst")) - {ROOT / "doc/howto/index.rst"})
 
 
-def run(page):
+def blocks(page):
     text = (ROOT / page).read_text(encoding="utf-8")
     fenced = re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)
     indented = re.findall(r"code-block:: python\n((?:\n| {4}.*\n)+)", text)
+    return fenced + list(map(textwrap.dedent, indented))
+
+
+def run(page):
     names = {}
-    exec("\n".join(fenced + list(map(textwrap.dedent, indented))), names)
+    exec("\n".join(blocks(page)), names)
     return names
 
 
@@ -66,3 +73,33 @@ def test_own_simulator():
     names = run("doc/simulators.rst")
     assert names["cal"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
     assert names["direct"].log_evidence_ == pytest.approx(names["cal"].log_evidence_, abs=0.1)
+
+
+@pytest.mark.filterwarnings("ignore")
+@pytest.mark.parametrize("page", HOW_TOS, ids=lambda page: page.stem)
+def test_a_how_to_is_short_and_runs(page, data_dir, tmp_path, monkeypatch, capsys):
+    """But for the one that needs converged fits, they run on budgets that only show that."""
+    assert len([line for line in blocks(page)[0].splitlines() if line.strip()]) <= 15
+    if page.stem != "prior_sensitivity":
+        for name, budget in [("SoberCalibrator", 12), ("DirectCalibrator", 20_000)]:
+            kind = getattr(skbattery, name)
+            monkeypatch.setattr(
+                skbattery, name, partial(with_max_evals, kind, budget), raising=False
+            )
+    monkeypatch.chdir(tmp_path)
+    run(page)
+    assert "log Bayes factor" in capsys.readouterr().out
+
+
+def with_max_evals(kind, budget, *arguments, **settings):
+    return kind(*arguments, **settings | {"max_evals": budget})
+
+
+def test_every_budget_fits_its_example():
+    budgets = runpy.run_path(str(ROOT / "doc" / "budgets.py"))
+    examples = {path.stem: path for path in ROOT.glob("examples/*/plot_*.py")}
+    for budget, changes in budgets["BUDGETS"].items():
+        for stem, values in changes.items():
+            text = budgets["with_budget"](examples[stem], budget)
+            compile(text, stem, "exec")
+            assert all(f"\n{name} = {value!r}\n" in text for name, value in values.items())

@@ -57,16 +57,16 @@ def short_cut(seed: int) -> None:
 
 
 def synthetic(seed: int) -> None:
-    """Rank the laws on the fade of each, with 0.1 points of noise. The truth solves 160 cycles.
+    """Rank the laws on the fade of each, for which up to 160 cycles are solved.
 
-    After 6,204 cycles the curves differ by several times the noise. After 60 they do not.
+    The long campaign's curves differ by several times its noise, and the short one's do not.
     """
     rng = np.random.default_rng(seed)
-    for n_cycles in (6204, 60):
+    for n_cycles, scatter in [(6204, 0.1), (60, 0.3)]:
         X = np.linspace(0, n_cycles, 13)[1:, None].round()
         for truth, (rate, factor) in LAWS.items():
             y = _cell(truth, n_cycles=n_cycles, n_simulated=160)(X, {rate: factor})
-            y += rng.normal(0, 0.1 if n_cycles > 100 else 0.3, len(y))
+            y += rng.normal(0, scatter, len(y))
             fits = [
                 (
                     law,

@@ -112,7 +112,8 @@ def _report_unlogged(
             f"discharge than the logged current can have carried, before "
             f"{name_rows(rows[at + 1])}. The log omits a load or a pause there, unless the "
             "counter is wrong, so a simulation of this current would lose the state of charge. "
-            "Select a part between these rows; the result's 'charge' tells where it starts."
+            "A simulator's replay puts in loads that fall in gaps between rests, and says so. "
+            "Otherwise select a part between these rows; its 'charge' tells where it starts."
         )
 
 

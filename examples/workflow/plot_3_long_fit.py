@@ -10,7 +10,6 @@ quick DFN stands in for that simulator, and two local processes for the cluster.
 # The problem
 # -----------
 # ``checkpoint`` stores each simulation as soon as it finishes, and ``timeout`` ends one that hangs.
-import os
 import tempfile
 from pathlib import Path
 
@@ -24,9 +23,7 @@ import skbattery
 from skbattery.datasets import make_discharge
 from skbattery.plots import ConvergenceDisplay
 
-budget = os.environ.get("SKBATTERY_BUDGET") or "default"
-model, n_workers = {"small": ("SPM", 1), "default": ("DFN", 2), "paper": ("DFN", 2)}[budget]
-
+model = "DFN"
 prior = {
     "Negative particle diffusivity [m2.s-1]": loguniform(3e-15, 3e-13),
     "Positive particle diffusivity [m2.s-1]": loguniform(1e-15, 1e-13),
@@ -58,6 +55,7 @@ def study(folder):
 # Inside joblib's Dask back end, a fit sends its batches to the cluster. For other machines, replace
 # ``LocalCluster`` by one from dask-jobqueue, and give the checkpoint a folder that lasts. Dask's
 # local workers import this script, hence the guard.
+n_workers = 2
 if __name__ == "__main__":
     local = {"host": "127.0.0.1", "dashboard_address": None}
     with (

@@ -10,8 +10,6 @@ ask the evidence which model they need. Then each predicts a drive cycle that no
 # Data
 # ----
 # About:Energy published these tests with a parameter set for the cell.
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import loguniform
@@ -22,13 +20,13 @@ from skbattery.models import PybammSimulator
 from skbattery.noise import ModelError
 from skbattery.plots import EvidenceDisplay, PredictiveDisplay
 
-is_quick = os.environ.get("SKBATTERY_BUDGET") == "small"
 rates = {"C/20": 0.05, "C/2": 0.5, "1C": 1.0, "2C": 2.0}
+duration = 8400  # Of the drive cycle, in s.
 
 
-def synthetic(duration, c_rate):
+def synthetic(seconds, c_rate):
     """A stand-in from a DFN whose particles are slower than its parameter set says."""
-    time = np.linspace(0, duration, 1000)
+    time = np.linspace(0, seconds, 1000)
     current = 5.0 * c_rate(time) * (time > 0)
     dfn = PybammSimulator("DFN", "Chen2020", protocol=(time, current), initial_soc=1.0)
     voltage = dfn(time[:, None], {"Negative particle diffusivity [m2.s-1] (factor)": 0.5})
@@ -36,21 +34,16 @@ def synthetic(duration, c_rate):
 
 
 try:
-    found = {
-        name: datasets.fetch_about_energy("NMC", name, download_if_missing=not is_quick)
-        for name in [*rates, "drive cycle"]
-    }
-except datasets.DatasetUnavailableError:
-    print("About:Energy's measurements are absent: using a synthetic LG M50 instead.")
+    found = {name: datasets.fetch_about_energy("NMC", name) for name in [*rates, "drive cycle"]}
+except datasets.DatasetUnavailableError as error:
+    print(f"Using a synthetic LG M50. {error}")
     tests = {name: synthetic(3200 / rate, lambda t, c=rate: c) for name, rate in rates.items()}
     drive_cycle, parameter_set = synthetic(4000, lambda t: 0.7 + np.sin(t / 50)), "Chen2020"
 else:
-    print("Using the real NMC cell.", found["1C"].credit)
+    print("Using the real NMC cell.", found["2C"].credit)
     tests = {name: CyclingData(one.time, one.current, one.voltage) for name, one in found.items()}
-    drive_cycle, parameter_set = tests.pop("drive cycle"), found["1C"].parameter_values
-
-if is_quick:
-    tests, drive_cycle = {"2C": tests["2C"]}, drive_cycle.select(time=(0, 300))
+    drive_cycle, parameter_set = tests.pop("drive cycle"), found["2C"].parameter_values
+drive_cycle = drive_cycle.select(time=(0, duration))
 
 # %%
 # Calibrate and rank
@@ -65,7 +58,8 @@ prior = {
     "Negative electrode active material volume fraction (factor)": loguniform(0.93, 1.07),
     "Contact resistance [Ohm]": loguniform(1e-4, 1e-2),
 }
-settings = {"max_evals": 24 if is_quick else 600, "tol": 0.1, "random_state": 0}
+max_evals = 600
+settings = {"max_evals": max_evals, "tol": 0.1, "random_state": 0}
 cells = {name: PybammSimulator(name, parameter_set) for name in ("SPM", "SPMe", "DFN")}
 candidates = []
 for name, cell in cells.items():
@@ -100,3 +94,5 @@ for (title, corrected), axes in zip([("Plain", False), ("Corrected", True)], pan
     rmse, inside = np.sqrt(np.mean(error**2)), np.mean(np.abs(error) < 1.96 * display.std)
     display.ax_.set_title(f"{title} SPMe: {1000 * rmse:.1f} mV, {inside:.0%} in the band")
 plt.show()
+
+# sphinx_gallery_thumbnail_number = 2

@@ -10,8 +10,6 @@ prepare its input, test it on rows that it has not seen, and choose between mode
 # Data
 # ----
 # A synthetic pulse and rest from an SPMe, in a table such as a cycler writes.
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -24,9 +22,6 @@ from sklearn.preprocessing import FunctionTransformer
 from skbattery import SoberCalibrator
 from skbattery.models import Pulse, PybammSimulator
 from skbattery.plots import PredictiveDisplay
-
-budget = os.environ.get("SKBATTERY_BUDGET") or "default"
-n_folds = {"small": 2, "default": 3, "paper": 5}[budget]
 
 DIFFUSIVITY = "Positive particle diffusivity [m2.s-1]"
 cell = PybammSimulator("SPMe", "Chen2020", protocol=Pulse(5.0, 300, rest=300), initial_soc=0.8)
@@ -51,6 +46,7 @@ print(pipeline.fit(table, voltage)[-1].summary())
 # The score of held-out rows is their joint log predictive density, in nats. The simulator owns the
 # current, so it follows the whole pulse whichever rows a fold reads out. Any other scoring works
 # too, such as this error in volts.
+n_folds = 3
 folds = KFold(n_folds, shuffle=True, random_state=0)
 errors = -cross_val_score(pipeline, table, voltage, cv=folds, scoring="neg_root_mean_squared_error")
 print("Held-out error [mV]:", (1000 * errors).round(1))

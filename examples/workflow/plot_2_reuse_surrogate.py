@@ -10,7 +10,6 @@ batch of measurements into parameters, without the simulator. The data here are 
 # Training
 # --------
 # The voltage of a pulse through a resistance and an RC element. Even a lambda can be stored.
-import os
 import pickle
 import tempfile
 import time
@@ -23,10 +22,7 @@ from scipy.stats import loguniform
 from skbattery import ActiveInverseSurrogate
 from skbattery.plots import CoverageDisplay
 
-max_evals, n_cells = {"small": (96, 100), "default": (256, 1000), "paper": (512, 1000)}[
-    os.environ.get("SKBATTERY_BUDGET") or "default"
-]
-
+max_evals = 256
 current, noise, times = 2.0, 5e-4, np.geomspace(0.1, 100, 20)[:, None]
 prior = {
     "R0 [Ohm]": loguniform(0.01, 0.05),
@@ -57,6 +53,7 @@ with tempfile.TemporaryDirectory() as folder:
 # A batch of cells
 # ----------------
 # Three of the measurements have a spike from a loose contact. The surrogate picks them out.
+n_cells = 1000
 truth = trained.prior_.sample(n_cells, random_state=1)
 curves = np.array([trained.simulator(times, dict(zip(prior, row, strict=True))) for row in truth])
 curves += np.random.default_rng(2).normal(0, noise, curves.shape)

@@ -7,7 +7,6 @@ fastest near full charge, so a battery that is larger than it needs to be lives 
 buys the most lifetime per extra capacity?
 
 This is Example 1 of Kuhn et al. It is a pure simulation and uses no measurements.
-``SKBATTERY_BUDGET=paper`` gives their number of evaluations.
 """
 
 # %%
@@ -15,20 +14,12 @@ This is Example 1 of Kuhn et al. It is a pure simulation and uses no measurement
 # -------------
 # Life ends at 80 % of the capacity. The SEI alone takes two centuries to get there, so we count
 # lifetime in per cent of the smallest battery's. That does not move the optimum.
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import uniform
 
 from skbattery import SoberOptimizer
 from skbattery.models import SeiGrowth
-
-settings = {
-    "small": {"max_evals": 16},
-    "default": {"max_evals": 32},
-    "paper": {"max_evals": 16 + 7 * 16, "batch_size": 16},
-}[os.environ.get("SKBATTERY_BUDGET") or "default"]
 
 print("Using the simulated SEI growth of von Kolzenberg et al. (2020), and no measurements.")
 model = SeiGrowth()
@@ -49,6 +40,7 @@ def gain(params):
 # ------
 # The prior says where the optimum may lie: between 0 and 20 % of extra capacity.
 prior = {"extra capacity [%]": uniform(0, 20)}
+settings = {"max_evals": 32}
 optimizer = SoberOptimizer(gain, prior, maximize=True, random_state=0, **settings).fit()
 print(optimizer.summary())
 

@@ -6,8 +6,7 @@ A cell has just been discharged, and all we have is half a minute of its relaxat
 the pulse, and how long? With many such snippets, fitting each would be wasteful. We train an
 inverse surrogate once, and it then answers in milliseconds.
 
-This is Example 4 of Kuhn et al., on synthetic data. ``SKBATTERY_BUDGET=paper`` gives their number
-of simulations.
+This is Example 4 of Kuhn et al., on synthetic data.
 """
 
 # %%
@@ -15,8 +14,6 @@ of simulations.
 # -------------
 # PyBaMM's DFN model, with the current and the duration of the pulse as its parameters. Time counts
 # from the end of the pulse. The priors are those of the authors' script.
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 from scipy.stats import loguniform
@@ -25,13 +22,6 @@ from skbattery import ActiveInverseSurrogate
 from skbattery.features import SquareRootFit
 from skbattery.models import Pulse, PybammSimulator
 from skbattery.plots import CornerDisplay, CoverageDisplay
-
-# The surrogate's settings, curves for the coverage check, and draws to simulate.
-settings, n_checks, n_draws = {
-    "small": ({"max_evals": 32}, 12, 4),
-    "default": ({"max_evals": 192}, 100, 24),
-    "paper": ({"max_evals": 512, "n_initial": 128, "batch_size": 128}, 400, 64),
-}[os.environ.get("SKBATTERY_BUDGET") or "default"]
 
 one_c = 0.6806  # A
 pulse = Pulse("Current [A]", "Duration [s]", rest=300, origin="end")
@@ -44,6 +34,7 @@ times, noise = np.arange(30.0)[:, None], 1e-4
 # --------
 # As in the paper, each snippet is reduced to the offset and slope of :math:`a + b \sqrt{t}`, fitted
 # to its first half. The noise is that of the voltage; the surrogate carries it through the fit.
+settings = {"max_evals": 192}
 surrogate = ActiveInverseSurrogate(
     cell, prior, times, SquareRootFit(times, stop=14), noise, random_state=0, **settings
 ).fit()
@@ -67,6 +58,7 @@ CornerDisplay(draws, list(prior), surrogate.prior_.log_scale).plot(truth=truth)
 # ------------------
 # Simulating some draws completes the data: the pulse that we did not see, and the rest of the
 # relaxation. The pulses differ, but the relaxations that follow can hardly be told apart.
+n_draws = 24
 rest = np.linspace(0, 300, 301)[:, None]
 true_rest, gaps = cell(rest, truth), []
 figure, (whole, zoom) = plt.subplots(1, 2, figsize=(10, 4), layout="constrained")
@@ -87,6 +79,7 @@ print(f"All draws relax within {np.abs(gaps).max():.2f} mV of the true curve.")
 # Can the intervals be trusted?
 # -----------------------------
 # On fresh simulations from the whole prior, a 90 % interval should hold the truth 9 times in 10.
+n_checks = 100
 check = CoverageDisplay.from_estimator(surrogate, n_curves=n_checks, random_state=0).result
 print(f"Coverage {check.coverage.round(2)}, where chance gives 0.9 ± {check.coverage_std:.2f}")
 plt.show()

@@ -6,8 +6,7 @@ Before running an experiment, we can ask what it would reveal. An inverse surrog
 whole prior at once, not only around one guess. Here the experiment is a 5 C pulse, read at eight
 times, and the unknowns are four parameters of electrolyte transport.
 
-This is Example 5 of Kuhn et al., on synthetic data. ``SKBATTERY_BUDGET=paper`` gives their number
-of simulations.
+This is Example 5 of Kuhn et al., on synthetic data.
 """
 
 # %%
@@ -16,8 +15,6 @@ of simulations.
 # The thermodynamic factor (TDF), diffusivity and conductivity depend on the concentration. The
 # keyword-only arguments of these functions become parameters. The cell is that of the authors'
 # script, and the output is its overpotential.
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -27,13 +24,6 @@ from scipy.stats import loguniform
 from skbattery import ActiveInverseSurrogate
 from skbattery.models import PybammSimulator
 from skbattery.plots import ClusterDisplay, CorrelationDisplay, CoverageDisplay
-
-# The surrogate's settings, and curves for the coverage check.
-settings, n_checks = {
-    "small": ({"max_evals": 40}, 12),
-    "default": ({"max_evals": 256}, 100),
-    "paper": ({"max_evals": 16 + 15 * 32, "n_initial": 16, "batch_size": 32}, 400),
-}[os.environ.get("SKBATTERY_BUDGET") or "default"]
 
 
 def thermodynamic_factor(c, T, *, curvature):
@@ -78,9 +68,11 @@ times = np.logspace(-3, 2, 8)[:, None]
 # --------
 # What is identifiable depends on the noise. The authors' script adds 0.1 µV, which no cycler
 # reaches, so we begin with 0.1 mV.
+settings = {"max_evals": 256}
 surrogate = ActiveInverseSurrogate(
     cell, prior, times, noise=1e-4, warm_start=True, random_state=0, **settings
 ).fit()
+n_checks = 100
 check = CoverageDisplay.from_estimator(surrogate, n_curves=n_checks, random_state=0, labels=labels)
 print("Coverage of the 90 % intervals:", check.result.coverage.round(2))
 

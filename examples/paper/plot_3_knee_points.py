@@ -6,15 +6,13 @@ A cell loses capacity slowly, and then fast. Does it slow down again near the en
 knees always fits at least as well as a line with one, so the misfit cannot tell. The evidence can,
 because it charges a model for every parameter value that does *not* fit.
 
-This is Example 3 of Kuhn et al. ``SKBATTERY_BUDGET=paper`` gives their number of simulations.
+This is Example 3 of Kuhn et al.
 """
 
 # %%
 # Data
 # ----
 # Baumhöfer et al. (2014) aged 48 cells of one type in the same way.
-import os
-
 import matplotlib.pyplot as plt
 import pandas as pd
 
@@ -24,19 +22,13 @@ from skbattery.models import KneeModel
 from skbattery.plots import CornerDisplay, EvidenceDisplay, PredictiveDisplay
 from skbattery.priors import normal_from_bounds
 
-# The calibrators' settings, further cells to compare, and check-ups between two looks at the data.
-settings, other_cells, stride = {
-    "small": ({"max_evals": 160}, [], 6),
-    "default": ({"max_evals": 1000}, [24], 1),
-    "paper": ({"max_evals": 256 + 12 * 64 + 256, "batch_size": 64}, range(6, 48, 6), 1),
-}[os.environ.get("SKBATTERY_BUDGET") or "default"]
-
+other_cells = [24]
 try:
-    cells = [fetch_baumhofer2014(i, download_if_missing=False) for i in [0, *other_cells]]
+    cells = [fetch_baumhofer2014(i) for i in [0, *other_cells]]
     print("Using the real cells.", cells[0].credit)
-except DatasetUnavailableError:
+except DatasetUnavailableError as error:
     cells = [make_knee_curve(random_state=i) for i in [0, *other_cells]]
-    print("The measurements are absent: using synthetic cells with two knees.")
+    print(f"Using synthetic cells with two knees. {error}")
 X, y = cells[0].X, cells[0].y
 
 # %%
@@ -52,6 +44,7 @@ bounds = {
     "rate2": (1e-5, 1e-2),
 }
 titles = ["No knee", "One knee", "Two knees"]
+settings = {"max_evals": 1000}
 
 
 def compare(knee_counts, X, y, noise=None):
@@ -102,7 +95,7 @@ print(pd.DataFrame(table).round(2).to_string(index=False))
 # capacity. Every point that a model predicts well raises its evidence. That of the straight line
 # turns and falls once the cell passes its knee, and from then on the fit rightly warns that its
 # residuals are no noise.
-counts = range(3, 10, stride)
+counts = range(3, 10)
 looks = [compare([0, 1], X[:n], y[:n], noise=0.01) for n in counts]
 latest = [X[n - 1, 0] for n in counts]
 

@@ -7,15 +7,13 @@ law to one day of rest by expectation propagation (EP) over two time windows, an
 final voltage is known. Then we try the same law on a real cell.
 
 This is Example 2 of Kuhn et al. Their measurement is not at hand, so the silicon data are
-synthetic. ``SKBATTERY_BUDGET=paper`` gives their number of simulations.
+synthetic.
 """
 
 # %%
 # Data and prior
 # --------------
 # The prior is the paper's: log-normal, with its 95 % region touching these bounds.
-import os
-
 import matplotlib.pyplot as plt
 import numpy as np
 
@@ -25,13 +23,6 @@ from skbattery.models import SiliconRelaxation
 from skbattery.noise import ModelError
 from skbattery.plots import CornerDisplay, CorrelationDisplay, PredictiveDisplay
 from skbattery.priors import normal_from_bounds
-
-budget = {
-    "small": {"max_evals": 200},
-    "default": {"max_evals": 1000},
-    "paper": {"max_evals": 128 + 2 * 2 * 4 * 64, "batch_size": 64},
-}[os.environ.get("SKBATTERY_BUDGET") or "default"]
-settings = {**budget, "random_state": 0}
 
 silicon = make_relaxation(random_state=0)
 print("Using synthetic silicon data, made with", silicon.params)
@@ -47,6 +38,7 @@ axis_names = {"xlabel": "Time at rest [s]", "ylabel": "Voltage change [V]", "log
 # -------------------
 # The windows meet at 10,000 s. Dampening leaves about half of the likelihood out, which makes
 # it less likely that the result closes in on the wrong place.
+settings = {"max_evals": 1000, "random_state": 0}
 paper_ep = {"windows": [1e4], "n_passes": 2, "final_dampening": 0.5}
 ep = EpCalibrator(model, prior, silicon.noise, **paper_ep, **settings).fit(silicon.X, silicon.y)
 print(ep.summary())
@@ -89,9 +81,9 @@ for name, fit in [("10,000 s", hasty), ("one day", exact), ("one day, by dampene
 # beyond the paper's prior, so the voltage bounds are ten times higher. The law misses such data by
 # a smooth curve, which ``ModelError`` allows for. The law is one of the logarithm of time.
 try:
-    cell = fetch_lgm50_relaxation(max_points=None, download_if_missing=False)
-except DatasetUnavailableError:
-    print("The LG M50 measurement is absent: using a synthetic six-hour rest instead.")
+    cell = fetch_lgm50_relaxation(max_points=None)
+except (DatasetUnavailableError, ImportError) as error:
+    print(f"Using a synthetic six-hour rest. {error}")
     like_m50 = {"dU": 0.42, "slope": 0.14, "tau": 2e4}
     rest = make_relaxation(60, duration=21600, params=like_m50, random_state=0)
     X, y = rest.X, rest.y

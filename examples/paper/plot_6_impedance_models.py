@@ -6,17 +6,14 @@ A thin electrode should behave like a single particle. In a thick one the electr
 only the DFN resolves it. We ask the evidence whether the spectra agree, and then whether they can
 tell the double layer of an anode from its solid electrolyte interphase (SEI).
 
-This is Example 6 of Kuhn et al. ``SKBATTERY_BUDGET=paper`` gives their number of simulations, on
-three thicknesses at two states of charge.
+This is Example 6 of Kuhn et al.
 """
 
 # %%
 # Data
 # ----
 # Günther et al. (2025) measured NMC electrodes of 17, 42 and 80 µm. Their spectrum 1 is at 89 %
-# lithiation, and spectrum 12 at 45 %.
-import os
-
+# lithiation, and spectrum 12 at 45 %. Add to the two lists to compare more of them.
 import matplotlib.pyplot as plt
 import numpy as np
 import pandas as pd
@@ -29,13 +26,8 @@ from skbattery.models import PybammImpedance
 from skbattery.noise import ModelError
 from skbattery.plots import DrtDisplay, EvidenceDisplay, NyquistDisplay, ViolinDisplay
 
-budget = os.environ.get("SKBATTERY_BUDGET") or "default"
-thicknesses, lithiations, models, max_evals = {
-    "small": ([80], [89], ["SPM", "DFN"], 48),
-    "default": ([80], [89], ["SPM", "SPM + R", "SPMe", "DFN"], 48 + 19 * 48),
-    "paper": ([17, 42, 80], [89, 45], ["SPM", "SPM + R", "SPMe", "DFN"], 48 + 19 * 48),
-}[budget]
-settings = {"max_evals": max_evals, "batch_size": min(48, max_evals // 3), "random_state": 0}
+thicknesses = [80]
+lithiations = [89]
 
 DIFFUSIVITY = "Positive particle diffusivity [m2.s-1]"
 # The size of the measured discs, for synthetic cells.
@@ -57,8 +49,7 @@ def with_noise(y):
 
 def real_electrode(thickness, lithiation):
     index = {89: 1, 45: 12}[lithiation]
-    options = {"bins_per_decade": 5, "download_if_missing": False}
-    return measured(datasets.fetch_gunther2025(thickness, index, **options))
+    return measured(datasets.fetch_gunther2025(thickness, index, bins_per_decade=5))
 
 
 def synthetic_electrode(thickness, lithiation):
@@ -81,9 +72,9 @@ conditions = [(thickness, lithiation) for lithiation in lithiations for thicknes
 try:
     spectra = {condition: real_electrode(*condition) for condition in conditions}
     print("Using the real NMC spectra of Günther et al., J. Electrochem. Soc. 172, 030525 (2025).")
-except (datasets.DatasetUnavailableError, ImportError):
+except (datasets.DatasetUnavailableError, ImportError) as error:
     spectra = {condition: synthetic_electrode(*condition) for condition in conditions}
-    print("The NMC measurements are absent: using synthetic DFN spectra with 2 % of noise.")
+    print(f"Using synthetic DFN spectra with 2 % of noise. {error}")
 
 # %%
 # SPM, SPMe and DFN
@@ -102,6 +93,8 @@ prior = {
     "Electrolyte diffusivity [m2.s-1]": loguniform(1e-11, 1e-8),
 }
 noise = ModelError()
+models = ["SPM", "SPM + R", "SPMe", "DFN"]
+settings = {"max_evals": 960, "batch_size": 48, "random_state": 0}
 
 
 def candidates(names, cell, **criterion):
@@ -226,10 +219,10 @@ def anode(X, params):
 
 
 try:
-    X, y, cell = measured(datasets.fetch_kuhn2026(3, download_if_missing=False))
+    X, y, cell = measured(datasets.fetch_kuhn2026(3))
     anode_model = PybammImpedance("DFN", **cell, sei=True, overrides=SEI)
     print("\nUsing the real anode of Kuhn et al., Digital Discovery (2026).")
-except (datasets.DatasetUnavailableError, ImportError):
+except (datasets.DatasetUnavailableError, ImportError) as error:
     electrolyte = {
         "Anion transference number in SEI": 0.9,
         "Mass density of electrolyte [kg.m-3]": 1300,
@@ -245,7 +238,7 @@ except (datasets.DatasetUnavailableError, ImportError):
     truth = {"Double-layer time [s]": 1e-4, "SEI time [s]": 3e-3, EXCHANGE: 3, BRUGGEMAN: 2.8}
     X = np.logspace(1, 4, 25)[:, None]
     y = with_noise(anode(X, truth | {"Series resistance [Ohm]": 0.8}))
-    print("\nThe anode's measurement is absent: using a synthetic one with a fast double layer.")
+    print(f"\nUsing a synthetic anode with a fast double layer. {error}")
 
 fast, slow = loguniform(5e-6, 5e-4), loguniform(5e-4, 5e-2)
 shared = {
