@@ -35,6 +35,7 @@ extlinks = {
 autodoc_default_options = {"members": True, "inherited-members": "BaseEstimator,ndarray,tuple"}
 autodoc_typehints = "none"
 numpydoc_show_class_members = False
+toc_object_entries_show_parents = "hide"
 
 _DOC, _examples = Path(__file__).parent, "../examples"
 if _budget := os.environ.get("SKBATTERY_BUDGET"):

@@ -37,15 +37,16 @@ def _cell(law: str, **settings: Any) -> PybammAgeing:
 def short_cut(seed: int) -> None:
     """Print the largest gap to solving every cycle, in points of lithium and of capacity."""
     output = ["Loss of lithium inventory [%]", "Capacity [A.h]"]
-    for title, cycle, n_cycles in [("shallow", SHALLOW, 6204), ("deep", DEEP, 1000)]:
+    campaigns = [("shallow", SHALLOW, 6204, 1), ("deep", DEEP, 1000, 1), ("worn", DEEP, 1000, 10)]
+    for title, cycle, n_cycles, faster in campaigns:
         X = np.arange(n_cycles + 1.0)[:, None]
         for law, (rate, factor) in LAWS.items():
-            curves, seconds = {}, {}
+            curves, seconds, params = {}, {}, {rate: factor * faster}
             for n in (None, 10, 20, 40):
                 cell = _cell(law, cycle=cycle, n_cycles=n_cycles, n_simulated=n, output=output)
-                cell(X[:1], {rate: factor})
+                cell(X[:1], params)
                 began = time.process_time()
-                curves[n], seconds[n] = cell(X, {rate: factor}), time.process_time() - began
+                curves[n], seconds[n] = cell(X, params), time.process_time() - began
             exact = curves.pop(None)
             print(f"{title}, {law}: {exact[-1, 0]:.1f} % lost, in {seconds[None]:.0f} s")
             for n, curve in curves.items():

@@ -122,6 +122,7 @@ NEGLIGIBLE_TOL, LOOSEST_TOL = 1 / 4, 0.2  # The share not pursued: little of tol
 # The direct route
 WAVE_STARTS, WAVE_STARTS_PER_DIM = 16, 3  # Local searches from the prior, and as many more
 DRAWS_PER_START, WAVE_STEPS = 32, 50  # from the best of so many draws each, with their steps.
+TRADES_PER_DIM = 3  # Further ones from the best optimum, with values of like parameters swapped.
 MIN_WAVES, MAX_WAVES = 3, 12  # The fewest can show that a mode was found only once.
 NOISE_REFITS, NOISE_SETTLED = 6, 1.1  # Optima are polished anew while the noise falls by more.
 RESERVED_DRAWS, FAILURE_DRAWS = 4000, 256  # Kept back for a rough integral and the failed share,

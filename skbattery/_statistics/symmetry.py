@@ -86,3 +86,16 @@ def alike_columns(prior: JointPrior) -> list[list[int]]:
     free = [j for j in range(len(marginals)) if j not in dependent]
     classes = {tuple(k for k in free if marginals[k] == marginals[j]) for j in free}
     return [list(columns) for columns in sorted(classes) if len(columns) > 1]
+
+
+def traded_values(
+    z: Tensor, alike: Sequence[Sequence[int]], n: int, rng: np.random.Generator
+) -> Tensor:
+    """Up to ``n`` copies of ``z``, (d,), with a pair swapped in some of the sets ``alike``."""
+    orders = np.tile(np.arange(len(z)), (n, 1))
+    for order, columns in itertools.product(orders, alike):
+        if rng.random() < 0.5:
+            pair = rng.choice(columns, 2, replace=False)
+            order[pair] = order[pair[::-1]]
+    orders = np.unique(orders[(orders != np.arange(len(z))).any(1)], axis=0)
+    return z[torch.tensor(orders, device=z.device)]

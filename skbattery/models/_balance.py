@@ -59,7 +59,7 @@ class ElectrodeBalance(ClosedFormModel):
     ``LLI [%]``                   The loss of :math:`Q_\mathrm{Li}`, likewise
     ============================= ==============================================================
 
-    :doc:`/howto/balance` finds the degradation modes of an ageing cell.
+    For an ageing cell, see :doc:`/howto/balance`.
 
     Parameters
     ----------
@@ -90,8 +90,8 @@ class ElectrodeBalance(ClosedFormModel):
     def replay(self, measurements: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """Make a model of one check-up or of several, and the rows to fit it to.
 
-        Of each measurement, the charge or discharge that moves the most is taken, without any
-        phase at constant voltage. Its rows are the medians of 200 equal stretches of charge.
+        Of each measurement, the charge or discharge that moves the most is taken, until its
+        current has fallen by half. Its rows are the medians of 200 equal stretches of charge.
 
         Parameters
         ----------

@@ -7,6 +7,7 @@ import pytest
 from impedance.models.circuits import CustomCircuit
 from impedance.models.circuits.elements import circuit_elements
 from numpy.testing import assert_allclose
+from scipy.stats import uniform
 
 from skbattery import BasqModelSelector, DirectCalibrator, datasets, noise
 from skbattery.models import EquivalentCircuit, JointSimulator
@@ -176,3 +177,16 @@ def test_a_measured_spectrum_is_fitted_as_closely_as_by_impedance_py(data_dir):
     least = np.linalg.norm(theirs.predict(data.frequency) / data.impedance - 1)
     assert fit.converged_
     assert np.linalg.norm(fit.residuals_ @ [1, 1j] / data.impedance) < 1.002 * least
+
+
+@pytest.mark.filterwarnings("ignore::skbattery.exceptions.NoiseModelWarning")
+def test_similar_branches_are_tried_in_each_others_roles(data_dir):
+    """With this seed, no random start reaches the better way round, which holds 7 nats more."""
+    data = datasets.fetch_panasonic_spectrum(-20)
+    circuit = EquivalentCircuit("L0-R0-p(R1,CPE1)-p(R2-Wo1,CPE2)")
+    prior, errors = circuit.default_prior(data.X, data.y), noise.Relative(0.01, modulus=True)
+    whole, part = (
+        DirectCalibrator(circuit, one, errors, random_state=1).fit(data.X, data.y)
+        for one in (prior, prior | {"CPE1_1": uniform(0.8, 0.2)})
+    )
+    assert whole.log_evidence_ == pytest.approx(part.log_evidence_ + np.log(0.2 / 0.8), abs=0.1)

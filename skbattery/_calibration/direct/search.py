@@ -18,7 +18,7 @@ from ..._core.sampling import Cloud
 from ..._core.search import Outputs, Steps
 from ..._execution import ArrayRunner
 from ..._statistics.mixture import Mixture
-from ..._statistics.symmetry import Symmetry
+from ..._statistics.symmetry import Symmetry, alike_columns, traded_values
 from ..._statistics.tensors import resample, to_numpy
 from ..candidate_modes import laplace_approximations, relevant_modes
 from ..description import CalibrationSearch, Evidence
@@ -151,6 +151,8 @@ class DirectSearch(CalibrationSearch):
         """Laplace approximations and log masses from new starts: random ones, and some that fit.
 
         The noise is refitted to the optima and the ``best`` earlier one, until it has settled.
+        Parts of a model that are only similar can trade roles, and few random starts may reach the
+        better way round. So the wave's own best optimum is also tried with such trades.
         """
         space, target = self.space, self._target
         n_each = tuning.WAVE_STARTS + tuning.WAVE_STARTS_PER_DIM * space.dim
@@ -159,13 +161,19 @@ class DirectSearch(CalibrationSearch):
         z = torch.cat([draws[:n_each], draws[n_each:][fitting], extra])
         for _ in range(tuning.NOISE_REFITS):
             optima = local_optima(target.linearise, space, z, tuning.WAVE_STEPS)
-            z, information = optima.z[: tuning.MAX_MODES], optima.information[: tuning.MAX_MODES]
             earlier = target.best_residuals[None]
             before = np.linalg.norm(self.likelihood.whiten(earlier))
+            z = optima.z[: tuning.MAX_MODES]
             rivals = torch.cat([best, z[: len(tuning.NOISE_RANKS)]])
             target.adapt(np.vstack([earlier, target.residuals(rivals)]))
             if np.linalg.norm(self.likelihood.whiten(earlier)) <= tuning.NOISE_SETTLED * before:
                 break
+        if alike := alike_columns(space.prior):
+            traded = traded_values(z[0], alike, tuning.TRADES_PER_DIM * space.dim, self.rng)
+            optima = local_optima(
+                target.linearise, space, torch.cat([z, traded]), tuning.WAVE_STEPS
+            )
+        z, information = optima.z[: tuning.MAX_MODES], optima.information[: tuning.MAX_MODES]
         log_peak = target.log_posterior(z).clamp(min=-1e300)
         return laplace_approximations(z, information, log_peak)[:2]
 

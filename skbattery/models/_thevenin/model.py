@@ -69,7 +69,7 @@ class TheveninCircuit(ClosedFormModel):
     ``X`` holds times in s, and the output, in V, has shape ``(n,)``. The parameters are ``R0``,
     ``tau1``, ``R1``, ``tau2``, ``R2`` and so on, in ohm and s, and those that the arguments name.
     With constant elements, the solution is exact for a current that is linear between its samples.
-    :doc:`/howto/pulses` fits a whole pulse test.
+    For a whole pulse test, see :doc:`/howto/pulses`.
 
     Parameters
     ----------
