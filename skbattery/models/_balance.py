@@ -90,8 +90,9 @@ class ElectrodeBalance(ClosedFormModel):
     def replay(self, measurements: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """Make a model of one check-up or of several, and the rows to fit it to.
 
-        Of each measurement, the charge or discharge that moves the most is taken, until its
-        current has fallen by half. Its rows are the medians of 200 equal stretches of charge.
+        Of each measurement, the charge or discharge with the largest product of charge and
+        duration is taken, until its current has fallen by half.
+        Its rows are the medians of 200 equal stretches of charge.
 
         Parameters
         ----------

@@ -14,8 +14,9 @@ from skbattery.models._recording import checked_columns
 
 # Stretches of equal length along a curve, in each of which its rows are averaged.
 _N_STRETCHES = 300
-# Below this share of a step's typical current, the cell rests or a constant voltage is held.
-_FADED = 0.5
+# Below this share of the peak current the cell rests, and below that of a step's typical one, a
+# constant voltage is held.
+_RESTING, _FADED = 0.001, 0.5
 _MIN_ROWS = 10
 
 
@@ -37,18 +38,23 @@ def is_measurement(value: Any) -> bool:
 
 
 def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the A·h charged since its start, and the voltage, of the step that moves the most.
+    """Return the A·h charged since its start, and the voltage, of the slowest deep step.
 
+    That has the largest product of charge and duration.
     ``sign`` is 1 to look only at discharges. The A·h of a discharge are negative.
     """
     time, current, voltage = checked_columns(measurement)
     charged = -cumulative_trapezoid(current, time, initial=0) / 3600
     flow = np.abs(np.gradient(charged))
-    typical = np.average(np.abs(current), weights=flow) if flow.any() else np.inf
-    direction = np.sign(current) * (np.abs(current) > _FADED * typical)
+    size = np.abs(current)
+    direction = np.sign(current) * (size > _RESTING * size.max())
+    # Each step is judged by its own current, or a slow one would pass for a rest beside a fast one.
+    step = np.append(0, np.cumsum(np.diff(direction) != 0))
+    typical = np.bincount(step, flow * size) / np.bincount(step, flow).clip(np.finfo(float).tiny)
+    direction *= size > _FADED * typical[step]
     steps = np.split(np.arange(len(time)), np.flatnonzero(np.diff(direction)) + 1)
     steps = [rows for rows in steps if direction[rows[0]] in ((sign,) if sign else (1, -1))]
-    rows = max(steps, key=lambda rows: np.ptp(charged[rows]), default=np.arange(0))
+    rows = max(steps, key=lambda i: np.ptp(charged[i]) * np.ptp(time[i]), default=np.arange(0))
     if len(rows) < _MIN_ROWS:
         raise ValueError(
             f"The measurement has no slow {'discharge' if sign else 'charge or discharge'} of "

@@ -74,6 +74,16 @@ def test_replay_takes_the_slow_step_out_of_a_check_up():
     assert_allclose(pickle.loads(pickle.dumps(simulator))(X, full), y, atol=1e-4)
 
 
+@pytest.mark.parametrize("fast", [2.0, -2.0])
+def test_replay_passes_over_a_fast_step_that_moves_more(fast):
+    time = np.arange(0, 90_000.0, 20)
+    current = np.select([time < 7200, time < 10_000, time < 80_000], [fast, 0, 0.2], 0)
+    charged = 4.0 - 0.2 * (time - 10_000).clip(0, 70_000) / 3600
+    volts = np.where(time < 7200, 3.6 - fast * (time - 3600) / 15_000, voltage(charged))
+    simulator, X, y = CELL.replay(CyclingData(time, current, volts))
+    assert_allclose(simulator(X, NEW | {"Initial lithiation": 0.02 + 4 / 5.2}), y, atol=1e-4)
+
+
 def test_the_evidence_tells_which_modes_are_present():
     tests = {"new": charge(4.3), "aged": charge(3.7, 0.12, 0.06, 0.0, seed=1)}
     simulator, X, y = CELL.replay(tests)
