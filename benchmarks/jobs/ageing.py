@@ -29,7 +29,7 @@ DEEP = ["Discharge at 1C until 2.5 V", "Charge at 0.3C until 4.2 V", "Hold at 4.
 FACTORS = loguniform(1e-2, 1e5)
 
 
-def _cell(law: str, **settings: Any) -> PybammAgeing:
+def cell(law: str, **settings: Any) -> PybammAgeing:
     shared = {"cycle": SHALLOW, "n_cycles": 6204, "initial_soc": 0.85, "options": {"SEI": law}}
     return PybammAgeing("SPM", "OKane2022", **shared | settings)
 
@@ -43,10 +43,10 @@ def short_cut(seed: int) -> None:
         for law, (rate, factor) in LAWS.items():
             curves, seconds, params = {}, {}, {rate: factor * faster}
             for n in (None, 10, 20, 40):
-                cell = _cell(law, cycle=cycle, n_cycles=n_cycles, n_simulated=n, output=output)
-                cell(X[:1], params)
+                campaign = cell(law, cycle=cycle, n_cycles=n_cycles, n_simulated=n, output=output)
+                campaign(X[:1], params)
                 began = time.process_time()
-                curves[n], seconds[n] = cell(X, params), time.process_time() - began
+                curves[n], seconds[n] = campaign(X, params), time.process_time() - began
             exact = curves.pop(None)
             print(f"{title}, {law}: {exact[-1, 0]:.1f} % lost, in {seconds[None]:.0f} s")
             for n, curve in curves.items():
@@ -66,13 +66,13 @@ def synthetic(seed: int) -> None:
     for n_cycles, scatter in [(6204, 0.1), (60, 0.3)]:
         X = np.linspace(0, n_cycles, 13)[1:, None].round()
         for truth, (rate, factor) in LAWS.items():
-            y = _cell(truth, n_cycles=n_cycles, n_simulated=160)(X, {rate: factor})
+            y = cell(truth, n_cycles=n_cycles, n_simulated=160)(X, {rate: factor})
             y += rng.normal(0, scatter, len(y))
             fits = [
                 (
                     law,
                     SoberCalibrator(
-                        _cell(law, n_cycles=n_cycles), {name: FACTORS}, tol=0.1, random_state=seed
+                        cell(law, n_cycles=n_cycles), {name: FACTORS}, tol=0.1, random_state=seed
                     ),
                 )
                 for law, (name, _) in LAWS.items()
@@ -90,9 +90,7 @@ def real_cells(seed: int) -> None:
     data = {f"{celsius} °C": datasets.fetch_lgm50t_ageing(celsius) for celsius in (25, 40)}
     cold, fits = datasets.fetch_lgm50t_ageing(10), []
     for law, (rate, _) in LAWS.items():
-        cells = JointSimulator(
-            [(k, _cell(law, temperature=d.temperature)) for k, d in data.items()]
-        )
+        cells = JointSimulator([(k, cell(law, temperature=d.temperature)) for k, d in data.items()])
         X, y = cells.stack({name: (one.X, one.y) for name, one in data.items()})
         prior = {rate: FACTORS, "SEI growth activation energy [J.mol-1]": uniform(0, 1e5)}
         fits.append(
@@ -101,7 +99,7 @@ def real_cells(seed: int) -> None:
     ranking = BasqModelSelector(fits).fit(X, y)
     print(ranking.summary(), ranking.best_estimator_.summary(), sep="\n\n")
     for law, fit in zip(LAWS, ranking.estimators_, strict=True):
-        mean, std = fit.predict(cold.X, True, simulator=_cell(law, temperature=cold.temperature))
+        mean, std = fit.predict(cold.X, True, simulator=cell(law, temperature=cold.temperature))
         print(
             f"{law}: {np.sqrt(np.mean(fit.residuals_**2)):.2f} fitted, "
             f"{np.sqrt(np.mean((mean - cold.y) ** 2)):.2f} unseen, with "
