@@ -140,8 +140,8 @@ def read_impedance(
     Parameters
     ----------
     path : path, open file or DataFrame
-        Delimited text (BioLogic ``.mpt``, Gamry ``.DTA``, ZPlot ``.z``, Autolab, CSV; also
-        gzipped), Excel or Parquet, of at most 256 MiB unpacked.
+        Delimited text (BioLogic ``.mpt``, Gamry ``.DTA``, ZPlot ``.z``, Ivium ``.idf``, Autolab,
+        RelaxIS, CSV; also gzipped), Excel or Parquet, of at most 256 MiB unpacked.
     columns : dict, optional
         Name or position (from 0) of ``"frequency"``, and of ``"real"`` and ``"imaginary"``, or
         ``"magnitude"`` and ``"phase"``, or a complex ``"impedance"``. ``"sweep"`` is a column

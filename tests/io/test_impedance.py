@@ -157,3 +157,26 @@ def test_three_electrodes():
 @pytest.mark.parametrize("cells", [F, [""] * 11])
 def test_magnitude_of_the_current_is_no_imaginary_part(cells):
     assert_sample(read(table("Freq(Hz),Z'(a),Z''(b),IMag", F, Z.real, Z.imag, cells)))
+
+
+def ivium(method="Impedance", n_rows=11, n_spectra=1):
+    rows = "".join(f"{z.real}  {z.imag}\t{f} \r\n" for f, z in zip(F, Z, strict=True))
+    waves = "osc_data  \r\n11  \r\n3  \r\n2  \r\n" + "1.0E+00  4.1E-05  3.7E-04 \r\n" * 2
+    one = f"Method={method}\r\n2  \r\nprimary_data  \r\n3  \r\n{n_rows}  \r\n{rows}7  \r\n{waves}"
+    return io.BytesIO(("\0\0H\0\r\nPeaks=false\r\n" + one * n_spectra).encode())
+
+
+def test_ivium_spectra_among_other_blocks():
+    assert_sample(read_impedance(ivium()))
+    assert_sample(read_impedance(ivium(n_spectra=2), sweep=1))
+    with pytest.raises(ValueError, match="Row 7 announces 12 rows .* but row 19"):
+        read_impedance(ivium(n_rows=12))
+    with pytest.raises(ValueError, match="Ivium file of the method LinearSweep"):
+        read_impedance(ivium("LinearSweep"))
+
+
+@pytest.mark.parametrize("conditions", ["", "DC=-0.08, TM=33.7"])
+def test_relaxis_notes_are_no_units(conditions):
+    header = "RelaxIS 3.0 Spectrum export\nData: Frequency\tData: Z'\tData: Z''"
+    notes = f"{conditions}\tModel: Unassigned Spectra\t(WE/RE Spectrum) cell.mpr_1"
+    assert_sample(read(table(f"{header}\n{notes}", F, Z.real, Z.imag, separator="\t")))

@@ -28,6 +28,8 @@ from .text import Lines
 from .units import si_factor, tidy
 
 _GAMRY_SECTION = re.compile(r"[A-Z0-9]+\t(TABLE|TOGGLE)\b")
+# RelaxIS describes the spectrum where other programs put the units.
+_RELAXIS_NOTE = re.compile("Model: ")
 # The lines at each end of a table are read one by one: units and footers stand there.
 _EDGE_LINES = 200
 # An irregular line costs the slow reading of one block of this many bytes.
@@ -214,7 +216,7 @@ class _RowReader:
         labels, vocabulary = split_labels(self.lines, index, self.separator), self.vocabulary
         if not has_begun:
             self.heading.add(line.strip())
-            if len(trimmed(cells)) > 1:
+            if len(trimmed(cells)) > 1 and not any(map(_RELAXIS_NOTE.match, labels)):
                 _take_units(self.columns, labels, vocabulary, index + 1)
         elif not vocabulary.is_positional and not vocabulary.missing(vocabulary.match(labels)):
             raise ValueError(

@@ -14,6 +14,7 @@ from typing import IO, TypeAlias
 
 import pandas as pd
 
+from .ivium import with_ivium_header
 from .text import Lines, decode_lines, text_lines
 
 Source: TypeAlias = str | os.PathLike | IO | pd.DataFrame
@@ -54,7 +55,7 @@ def load(source: Source, encoding: str | None, sheet: str | int | None) -> dict[
         raise TypeError(f"Expected a path, an open file or a DataFrame, not {type(source)}.")
     _check_size(len(raw))
     if isinstance(raw, str):
-        return {"": text_lines(raw)}
+        return {"": with_ivium_header(text_lines(raw))}
     # Content decides, because instruments give text files endings such as ".xls".
     if raw.startswith(b"\x1f\x8b"):
         with _reading("gzip archive"):
@@ -67,7 +68,7 @@ def load(source: Source, encoding: str | None, sheet: str | int | None) -> dict[
     for signature, explanation in _UNREADABLE.items():
         if raw.startswith(signature):
             raise ValueError(f"This is {explanation}.")
-    return {"": decode_lines(raw, encoding)}
+    return {"": with_ivium_header(decode_lines(raw, encoding))}
 
 
 def _check_size(n_bytes: int) -> None:
