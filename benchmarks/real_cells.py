@@ -22,8 +22,8 @@ from skbattery.io import CyclingData
 from skbattery.models import PybammSimulator
 
 from .compare import hardware
+from .splits import RESISTANCE, SET_ASIDE, TUNING, m50
 
-RESISTANCE = "Contact resistance [Ohm]"
 M50_PRIOR = {
     "Negative particle diffusivity [m2.s-1]": loguniform(1e-15, 1e-12),
     "Positive particle diffusivity [m2.s-1]": loguniform(1e-15, 1e-12),
@@ -39,29 +39,10 @@ TRUTHS = dict(
         strict=True,
     )
 )
-SIDES = ("Negative", "Positive")
-RATES = ("C/20", "C/2", "1C", "2C")
-# The cell, the tests to fit and the one to predict. An LG M50's are a C-rate and a temperature.
-SPLITS: dict[str, tuple[str, Any, Any]] = {
-    "NMC": ("NMC", RATES, "drive cycle"),
-    "LFP": ("LFP", RATES, "drive cycle"),
-    "M50": ("M50", [(0.1, 25), (1, 25), (2, 25)], (0.5, 25)),
-    "M50-0C": ("M50", [(0.1, 0), (0.5, 0), (2, 0)], (1, 0)),
-    "M50-10C": ("M50", [(0.1, 10), (1, 10), (2, 10)], (0.5, 10)),
-    "M50-45C": ("M50", [(0.1, 45), (0.5, 45), (1.5, 45)], (1, 45)),
-    "M50-faster": ("M50", [(0.1, 10), (0.5, 10), (1, 10)], (2, 10)),
-    "M50-warmer": ("M50", [(0.1, 25), (1, 25)], (1, 45)),
-}
 
 
 def millivolts(residuals: np.ndarray) -> float:
     return 1000 * float(np.sqrt(np.mean(residuals**2)))
-
-
-def m50(c_rate: float, temperature: int = 25, every: int = 1) -> CyclingData:
-    data = datasets.fetch_lgm50_discharge(c_rate, temperature=temperature, max_points=None)
-    columns = (data[name][::every] for name in ("time", "current", "voltage"))
-    return CyclingData(*columns, temperature=data.temperature[::every])
 
 
 def discharges(args: argparse.Namespace) -> None:
@@ -160,67 +141,18 @@ def _on_a_grid(simulator: Any, prior: Any, errors: Any, X: np.ndarray, y: np.nda
     return float(heights.max() + np.log(np.trapezoid(np.exp(heights - heights.max()), knots)))
 
 
-def split(name: str) -> tuple[PybammSimulator, dict[str, Any], dict[str, Any], Any]:
-    """The cell, its prior, the tests to fit and the one to predict."""
-    chemistry, fitted, predicted = SPLITS[name]
-    if chemistry == "M50":
-        cell = PybammSimulator("SPMe", "Chen2020", options={"thermal": "lumped"})
-        tests, unseen = {f"{test[0]}C": m50(*test) for test in fitted}, m50(*predicted)
-        capacity, fraction = 5.0, loguniform(0.9, 1)
-    else:
-        tests = {rate: datasets.fetch_about_energy(chemistry, rate) for rate in fitted}
-        unseen = datasets.fetch_about_energy(chemistry, predicted)
-        cell = PybammSimulator("SPMe", unseen.parameter_values)
-        capacity, fraction = {"NMC": 12.5, "LFP": 2.0}[chemistry], loguniform(0.93, 1.07)
-    factors = {
-        **{f"{side} particle diffusivity [m2.s-1]": loguniform(0.1, 10) for side in SIDES},
-        **{f"{s} electrode exchange-current density [A.m-2]": loguniform(0.2, 5) for s in SIDES},
-        "Electrolyte diffusivity [m2.s-1]": loguniform(0.3, 3),
-        "Electrolyte conductivity [S.m-1]": loguniform(0.3, 3),
-        **{f"{side} electrode active material volume fraction": fraction for side in SIDES},
-    }
-    prior = {f"{entry} (factor)": one for entry, one in factors.items()}
-    prior[RESISTANCE] = loguniform(0.001 / capacity, 0.1 / capacity)
-    if chemistry == "M50":
-        prior["Total heat transfer coefficient [W.m-2.K-1]"] = loguniform(5, 50)
-    return cell, prior, tests, unseen
-
-
-def unseen_tests(args: argparse.Namespace) -> None:
-    """How well does a fit to several rates predict another test, and how near is least squares?"""
-    for name in args.splits:
-        cell, prior, tests, unseen = split(name)
-        simulator, X, y = cell.replay(tests)
-        fit = _calibrator(simulator, prior, args, max_evals=args.max_evals).fit(X, y)
-        print(f"== {name} ==\n{fit.summary()}")
+def least_squares_gap(args: argparse.Namespace) -> None:
+    """By how much more than least squares does an SPMe miss the tests that it is fitted to?"""
+    for title, make in (TUNING | SET_ASIDE).items():
+        if "SPMe" not in title:
+            continue
+        (simulator, X, y), prior = (split := make()).fitted, split.prior
+        fit = _calibrator(simulator, prior, args).fit(X, y)
+        print(f"== {title} ==\n{fit.summary()}")
         plain = _least_squares(simulator, prior, X, y, fit.map_params_)
-        for index, test in enumerate(tests):
-            own, rival = (millivolts(r[X[:, -1] == index]) for r in (fit.residuals_, plain))
-            print(f"{test:5} {own:5.1f} mV, least squares {rival:5.1f}: {own / rival:.2f} times")
-        other, X, y = cell.replay(unseen)
-        print(f"Unseen, at map_params_: {millivolts(other(X, fit.map_params_) - y):.1f} mV")
-        other = _remembering(other)
-        for corrected in (False, "auto"):
-            mean, std = fit.predict(X, True, simulator=other, corrected=corrected)
-            print(
-                f"Unseen, corrected={corrected}: {millivolts(mean - y):.1f} mV, band covers "
-                f"{np.mean(np.abs(mean - y) < 1.96 * std):.0%} with a median half-width of "
-                f"{1960 * np.median(std):.0f} mV",
-                flush=True,
-            )
-
-
-def _remembering(simulator: Any) -> Any:
-    """The simulator at one X, which does not repeat the runs of the first prediction."""
-    outputs: dict[tuple[float, ...], np.ndarray] = {}
-
-    def simulate(X: np.ndarray, params: dict[str, float]) -> np.ndarray:
-        if (key := tuple(params.values())) not in outputs:
-            outputs[key] = simulator(X, params)
-        return outputs[key]
-
-    simulate.operating_point, simulate.output = simulator.operating_point, simulator.output
-    return simulate
+        for test in simulator.describe_experiments(X):
+            own, rival = (millivolts(r[test.rows]) for r in (fit.residuals_, plain))
+            print(f"{test.name:5} {own:5.1f} mV, least squares {rival:5.1f}: {own / rival:.2f}")
 
 
 def _least_squares(
@@ -247,7 +179,7 @@ def _calibrator(simulator: Any, prior: Any, args: argparse.Namespace, **settings
 def main(argv: Sequence[str] | None = None) -> None:
     studies = {
         study.__name__: study
-        for study in (discharges, logging_rate, unseen_tests, coverage, jagged)
+        for study in (discharges, logging_rate, least_squares_gap, coverage, jagged)
     }
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("study", choices=studies)
@@ -255,8 +187,6 @@ def main(argv: Sequence[str] | None = None) -> None:
     parser.add_argument("--tol", type=float, default=0.05)
     parser.add_argument("--seeds", type=int, default=10, help="for jagged")
     parser.add_argument("--cells", type=int, default=30, help="for coverage")
-    parser.add_argument("--splits", nargs="+", choices=SPLITS, default=list(SPLITS))
-    parser.add_argument("--max-evals", type=int, default=1000, help="for unseen_tests")
     args = parser.parse_args(argv)
     print(hardware())
     began = time.process_time()

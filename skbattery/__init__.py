@@ -25,7 +25,10 @@ __all__ = [
     "SoberOptimizer",
 ]
 
-_SUBMODULES = ("datasets", "exceptions", "features", "io", "models", "noise", "plots", "priors")
+_SUBMODULES = (
+    *("datasets", "exceptions", "features", "io", "metrics"),
+    *("models", "noise", "plots", "priors"),
+)
 
 
 def __getattr__(name: str) -> Any:

@@ -71,7 +71,8 @@ def _describe(value: Any) -> tuple[str, Iterable[Any]]:
     """A tag for the kind of value, and the parts that define it."""
     cls = type(value)
     if isinstance(value, list | tuple):
-        return "sequence", value
+        attributes = sorted(getattr(value, "__dict__", {}).items())
+        return "sequence", [*value, *attributes]
     if isinstance(value, type):
         # A class of a script or notebook can be defined anew under its name.
         is_local = value.__module__ == "__main__" or "<" in value.__qualname__
@@ -166,7 +167,8 @@ def _pickled(value: Any) -> Any:
 def defining_arguments(value: Any) -> dict[str, Any]:
     """An object's ``get_params``, less the package's own arguments that are at their defaults.
 
-    So a release that adds an argument leaves the digests in stored fits valid.
+    So a release that adds an argument leaves the digests in stored fits valid. Where a default has
+    been corrected, the first one counts, which the class keeps in ``_first_defaults``.
     """
     try:
         params = value.get_params(deep=False)
@@ -175,11 +177,12 @@ def defining_arguments(value: Any) -> dict[str, Any]:
     constructing = next(cls for cls in type(value).__mro__ if "__init__" in vars(cls))
     if _name(constructing)[0] != "skbattery":
         return params
-    defaults = _defaults(vars(constructing)["__init__"])
+    defaults = _defaults(vars(constructing)["__init__"], constructing)
     return {k: v for k, v in params.items() if k not in defaults or _of_plain(v) != defaults[k]}
 
 
 @functools.cache
-def _defaults(constructor: Callable[..., None]) -> dict[str, bytes]:
+def _defaults(constructor: Callable[..., None], cls: type) -> dict[str, bytes]:
     arguments = inspect.signature(constructor).parameters.items()
-    return {name: digest for name, one in arguments if (digest := _of_plain(one.default))}
+    values = {name: one.default for name, one in arguments} | vars(cls).get("_first_defaults", {})
+    return {name: digest for name, value in values.items() if (digest := _of_plain(value))}

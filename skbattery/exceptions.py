@@ -1,6 +1,15 @@
 """Warnings and errors that a program may want to filter or catch."""
 
-__all__ = ["FailedSimulationWarning", "NoiseModelWarning", "SimulationError"]
+__all__ = [
+    "ExtrapolationWarning",
+    "FailedSimulationWarning",
+    "NoiseModelWarning",
+    "SimulationError",
+]
+
+
+class ExtrapolationWarning(UserWarning):
+    """A prediction lies beyond the conditions of the fitted tests, where its band may not hold."""
 
 
 class NoiseModelWarning(UserWarning):

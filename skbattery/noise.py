@@ -27,22 +27,26 @@ class ModelError(Storable):
     """The error of an imperfect model against a measured cell. It needs no settings.
 
     A model's error is smooth, so logging faster adds rows but no knowledge. Each curve therefore
-    counts as ``n_readings`` readings, one from each of that many equal stretches. Every row takes
-    part: the log-likelihood is the average over all ways to choose them. The readings' errors are
+    counts as a few readings, one from each of that many stretches. Every row takes part: the
+    log-likelihood is the average over all ways to choose them. The readings' errors are
     correlated, of unknown size, and larger where the curve is steep, as in the final drop. Those
     of a spectrum are in proportion to its modulus.
 
-    Each output has its own size of error, and so has each experiment of the stacked data that
-    ``replay`` and :class:`~skbattery.models.JointSimulator` make.
+    Each output has its own size of error, and so has each experiment that the simulator
+    describes, as those from ``replay`` and :class:`~skbattery.models.JointSimulator` do. For rows
+    that you have stacked by hand, use :class:`PerExperiment`.
 
     The evidence is that of the readings. It compares only with others under the same
-    ``ModelError`` on the same rows; see :doc:`/model_error`.
+    ``ModelError`` on the same rows; see :doc:`/model_error`. To compare noise models in a grid
+    search, score them with :func:`skbattery.metrics.neg_crps`.
 
     Parameters
     ----------
-    n_readings : int, default=20
-        From 2 to 1,000. More give narrower intervals and larger Bayes factors, which is honest
-        only if the model's error has that many independent features.
+    n_readings : int or "auto", default="auto"
+        "auto" makes 20 equal stretches. In a test with more than 20 steps, such as a pulse test,
+        each load with the rest after it is one stretch. A number from 2 to 1,000 makes so many
+        equal ones. More give narrower intervals and larger Bayes factors, which is honest only if
+        the model's error has that many independent features.
     column : int, default=0
         The column of ``X`` along which the curve runs.
     log : bool or "auto", default="auto"
@@ -55,7 +59,11 @@ class ModelError(Storable):
     PerExperiment(noises=[ModelError(), 0.0001])
     """
 
-    def __init__(self, *, n_readings: int = 20, column: int = 0, log: bool | str = "auto") -> None:
+    _first_defaults = {"n_readings": 20}
+
+    def __init__(
+        self, *, n_readings: int | str = "auto", column: int = 0, log: bool | str = "auto"
+    ) -> None:
         self.n_readings = n_readings
         self.column = column
         self.log = log
@@ -137,7 +145,8 @@ class Correlated(Storable):
 class PerExperiment(Storable):
     """A noise model for each experiment of a joint fit.
 
-    The last two columns of ``X`` hold the output and experiment index of each row, as
+    The experiments are those that the simulator describes. If it describes only one or none, the
+    last two columns of ``X`` must hold the output and experiment index of each row, as
     :class:`skbattery.models.JointSimulator` stacks them. Errors of different experiments and
     outputs are independent, and each has its own unknown quantities.
 

@@ -18,15 +18,19 @@ METHODS = {
     *("_calibration", "_likelihood_free", "_selection"),
     *("_inverse", "_optimisation", "_propagation"),
 }
-EVERYWHERE = {"exceptions", "_fingerprint", "_storable", "_stored", "__version__"}
+EVERYWHERE = {"exceptions", "_experiments", "_fingerprint", "_storable", "_stored", "__version__"}
 # What each part may import, besides itself and those.
 ALLOWED = {
     **dict.fromkeys([*EVERYWHERE, "_execution"], set()),
     **dict.fromkeys(STATISTICS, STATISTICS),
     **dict.fromkeys(BATTERY, BATTERY),
     "_core": STATISTICS,
-    "_base": {"_core", "_execution", *STATISTICS},
-    **dict.fromkeys(METHODS, {"_base", "_core", "_execution", *STATISTICS, *METHODS}),
+    "_prediction": {"metrics", *STATISTICS},
+    "metrics": set(),
+    "_base": {"_core", "_execution", "_prediction", *STATISTICS},
+    **dict.fromkeys(
+        METHODS, {"_base", "_core", "_execution", "_prediction", *STATISTICS, *METHODS}
+    ),
     # Plots of predictions run the simulator, under the same guards as a fit.
     "plots": {*skbattery.__all__, "features", "_execution"},
 }

@@ -93,9 +93,7 @@ def real_cells(seed: int) -> None:
         cells = JointSimulator([(k, cell(law, temperature=d.temperature)) for k, d in data.items()])
         X, y = cells.stack({name: (one.X, one.y) for name, one in data.items()})
         prior = {rate: FACTORS, "SEI growth activation energy [J.mol-1]": uniform(0, 1e5)}
-        fits.append(
-            (law, SoberCalibrator(cells, prior, noise.ModelError(), tol=0.1, random_state=seed))
-        )
+        fits.append((law, SoberCalibrator(cells, prior, noise.ModelError(), random_state=seed)))
     ranking = BasqModelSelector(fits).fit(X, y)
     print(ranking.summary(), ranking.best_estimator_.summary(), sep="\n\n")
     for law, fit in zip(LAWS, ranking.estimators_, strict=True):

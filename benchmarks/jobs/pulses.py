@@ -17,7 +17,6 @@ CANDIDATES = {
     "1 RC, 3 knots": (1, 3),
     "2 RC, 3 knots": (2, 3),
 }
-N_PULSES = 67
 
 
 def unseen_drive_cycles(seed: int) -> None:
@@ -26,12 +25,12 @@ def unseen_drive_cycles(seed: int) -> None:
     cells, fits, began = {}, [], time.process_time()
     for name, (n_rc, knots) in CANDIDATES.items():
         cells[name] = TheveninCircuit(n_rc, ocv=slow, capacity="capacity", soc_knots=knots)
-        circuit, X, y = cells[name].replay(pulses, max_rows=8000)
-        prior, errors = circuit.default_prior(X, y), noise.ModelError(n_readings=N_PULSES)
-        settings = {"tol": 0.1, "max_evals": 2000, "random_state": seed}
-        fits.append((name, SoberCalibrator(circuit, prior, errors, **settings)))
+        circuit, X, y = cells[name].replay(pulses)
+        prior = circuit.default_prior(X, y)
+        fits.append((name, SoberCalibrator(circuit, prior, noise.ModelError(), random_state=seed)))
     ranking = BasqModelSelector(fits).fit(X, y)
     print(ranking.summary(), f"{time.process_time() - began:.0f} s", sep="\n")
+    print("Simulations:", [fit.n_evals_ for fit in ranking.estimators_])
 
     for (name, cell), fit in zip(cells.items(), ranking.estimators_, strict=True):
         plain = _least_squares(*cell.replay(pulses), fit.prior, fit.map_params_)
@@ -41,7 +40,7 @@ def unseen_drive_cycles(seed: int) -> None:
                 f"least squares {_rms(drive(X, plain) - y):.1f}",
                 f"peak {_rms(drive(X, fit.map_params_) - y):.1f}",
             ]
-            for corrected in (False, True):
+            for corrected in (False, "auto"):
                 mean, std = fit.predict(X, True, simulator=drive, corrected=corrected)
                 inside = np.mean(np.abs(mean - y) < 1.96 * std)
                 figures.append(f"corrected={corrected} {_rms(mean - y):.1f} ({inside:.0%})")

@@ -4,33 +4,32 @@ from __future__ import annotations
 
 import warnings
 from abc import abstractmethod
-from collections.abc import Sequence
-from typing import Any, Self
+from collections.abc import Mapping, Sequence
+from typing import Any, Self, TypeVar
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import RegressorMixin
-from sklearn.utils.validation import check_array, check_is_fitted, validate_data
+from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._statistics.noise_rules import Key, is_per_row
-from .._statistics.posterior import Posterior
+from .._experiments import experiments_of
+from .._statistics.noise_rules import (
+    ONE_TEST,
+    Experiments,
+    Key,
+    NoisePriors,
+    Series,
+    split_into_series,
+)
 from . import validation
-from .estimator import SimulatingEstimator, bind
-from .prediction import predictive_moments, unseen_noise_variance
+from .predicting import PredictingEstimator
 from .rows import unshared_rows
 
+T = TypeVar("T")
 
-class Calibrator(RegressorMixin, SimulatingEstimator):
-    """Keeps the training data, and predicts by simulating weighted nodes of the posterior."""
 
-    simulator: Any
-    noise: Any
-    posterior_: Posterior
-    map_params_: dict[str, float]
-    _X: np.ndarray
-    _y: np.ndarray
-    _nodes: np.ndarray
-    _node_weights: np.ndarray
+class Calibrator(RegressorMixin, PredictingEstimator):
+    """Checks the data, and fits and scores them."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
@@ -72,6 +71,13 @@ class Calibrator(RegressorMixin, SimulatingEstimator):
             raise ValueError(f"X and y have inconsistent numbers of rows: {len(X)} and {len(y)}.")
         return X, y
 
+    def _series(self, X: np.ndarray, y: np.ndarray) -> list[Series]:
+        """The training data under the noise model."""
+        experiments: Experiments = experiments_of(self.simulator, X)
+        if self._continues_guess():
+            experiments = self._labelled(experiments, X, y)
+        return split_into_series(self.noise, X, y.reshape(len(y), -1), experiments=experiments)
+
     @abstractmethod
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
         """Whatever speaks against the result, for ``fit`` and for ``summary``."""
@@ -85,48 +91,20 @@ class Calibrator(RegressorMixin, SimulatingEstimator):
         check_is_fitted(self)
         return self.posterior_.sample(n_samples, random_state)
 
-    def _is_another(self, simulator: Any) -> bool:
-        return simulator is not None and simulator is not self.simulator
-
-    def _predictive_moments(
-        self, X: Any, simulator: Any = None
-    ) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The checked rows, and the mean and variance of the model's curve there."""
-        check_is_fitted(self)
-        shape: tuple[int, ...] | None = None
-        if self._is_another(simulator):
-            X = check_array(X, dtype=np.float64, input_name="X")
-        else:
-            X = validate_data(self, X, reset=False, dtype=np.float64)
-            simulator, shape = self.simulator, (len(X), *self._y.shape[1:])
-        if simulator is None:
-            raise TypeError("predict runs the simulator, and this estimator has none.")
-        function = bind(simulator, X)
-        try:
-            validation.check_simulator(simulator, X, self.posterior_)
-        except ValueError as error:
-            if shape is None and any("__" in name for name in self.map_params_):
-                error.add_note(
-                    "The fit has parameters of single experiments. Say which hold in this test, "
-                    "with simulator=lambda X, params: test(X, {...})."
-                )
-            raise
-        with self._runner(function, self.posterior_, shape) as runner:
-            runs = runner.run(self._nodes, range(len(self._nodes)))
-        mean, variance = predictive_moments(runs, self._node_weights, self.posterior_)
-        if mean.ndim not in (1, 2) or len(mean) != len(X):
-            raise ValueError(f"The simulator gives shape {mean.shape} for {len(X)} rows of X.")
-        return X, mean, variance
-
-    def _unseen_noise_variance(
-        self, X: np.ndarray, mean: np.ndarray, scales: Sequence[tuple[Key, float]]
-    ) -> np.ndarray:
-        if is_per_row(self.noise, len(self._y), self._y[0].size):
-            raise ValueError(
-                "noise is an array for the training rows, so that of another test is unknown. "
-                "Pass include_noise=False."
-            )
-        return unseen_noise_variance(self.noise, X, mean, scales)
+    def _scoring_series(
+        self,
+        noise: Any,
+        X: np.ndarray,
+        y: np.ndarray,
+        priors: Mapping[Key, NoisePriors],
+        n_held_out: int,
+    ) -> list[Series]:
+        """Other rows than the training data, under the noise priors of the fit."""
+        experiments = self._experiments(X, y)
+        if not self._has_asked_simulator and all(key[0] is None for key in priors):
+            experiments = ONE_TEST  # An earlier release pooled all stacked rows.
+        columns = y.reshape(len(y), -1)
+        return split_into_series(noise, X, columns, priors, True, n_held_out, experiments)
 
     def _rows_to_score(self, X: Any, y: Any) -> tuple[np.ndarray, ...]:
         """The checked data, a mask of their new rows, and one of the training rows they lack."""
@@ -136,3 +114,10 @@ class Calibrator(RegressorMixin, SimulatingEstimator):
             raise ValueError(f"y has shape {y.shape}, but the fit had shape {self._y.shape}.")
         y = y.reshape(len(y), *self._y.shape[1:])
         return X, y, *unshared_rows((X, y), (self._X, self._y))
+
+
+def warn_and_return(result: T, cautions: Sequence[tuple[str, type[Warning]]]) -> T:
+    """Warn at the line that called the public method."""
+    for message, category in cautions:
+        warnings.warn(message, category, stacklevel=3)
+    return result

@@ -57,6 +57,8 @@ class Task:
         Without ``observed``, the best run is the one with the least output times this.
     simulates : bool
         False if the search only learns from runs that it is given.
+    rows : ndarray or None
+        The rows of each output that the search is sent, if it does not need them all.
     """
 
     function: Callable[[dict[str, float]], Any] | None
@@ -68,6 +70,13 @@ class Task:
     observed: np.ndarray | None = None
     sign: float = 1.0
     simulates: bool = True
+    rows: np.ndarray | None = None
+
+    def outputs_of(self, runs: Sequence[Run]) -> Outputs:
+        """As the search takes them."""
+        if self.rows is None:
+            return [run.output for run in runs]
+        return [None if run.output is None else run.output[self.rows] for run in runs]
 
     def misfit(self, output: Any) -> float:
         if self.observed is None:
@@ -149,7 +158,7 @@ class Loop:
             self.search = task.make_search(LatentSpace(task.prior, device), rng)
         usable = [run for run in within_prior(earlier, task.prior) if run.is_conclusive]
         z = self.search.space.tensor(self.search.space.map.to_latent(_rows(usable, task.prior)))
-        self._steps = self._search_from(z, [run.output for run in usable])
+        self._steps = self._search_from(z, task.outputs_of(usable))
         self._propose(None)
 
     def _search_from(self, z: torch.Tensor, outputs: Outputs) -> Steps:
@@ -183,7 +192,7 @@ class Loop:
         self.runs += batch
         self.received = {}
         self._give_up_if_all_fail()
-        self._propose([run.output for run in batch])
+        self._propose(self.task.outputs_of(batch))
 
     def _propose(self, outputs: Any) -> None:
         self.search.remaining = max(self._max_evals - self.n_evals, 0)

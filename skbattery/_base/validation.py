@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import numbers
+from collections.abc import Iterable
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ MIN_EVALS = 8
 MAX_EVALS = 100_000
 MAX_BATCH = 1024
 # Every simulated value is kept; this many take 16 GB.
-MAX_STORED_VALUES = 2_000_000_000
+MAX_STORED_VALUES = 4_000_000_000
 # The relative gap between a parameter and its copy to six digits.
 ROUNDED = 1e-5
 
@@ -98,8 +99,12 @@ def check_device(device: Any) -> torch.device:
 
 def check_simulator(simulator: Any, X: np.ndarray, prior: JointPrior) -> None:
     """Let a simulator refuse names or conditions before any budget is spent."""
+    check_names(simulator, X, (*prior.names, *prior.fixed))
+
+
+def check_names(simulator: Any, X: np.ndarray, names: Iterable[str]) -> None:
     if hasattr(simulator, "check_parameters"):
-        simulator.check_parameters(X, (*prior.names, *prior.fixed))
+        simulator.check_parameters(X, tuple(names))
 
 
 def is_rounding_of(value: float, given: Any) -> bool:

@@ -3,8 +3,16 @@
 Other methods build on what this module exports, and on nothing else of the folder.
 """
 
-from .candidate import Candidate, cautions, log_evidence_ceiling, score_terms
+from .candidate import (
+    Candidate,
+    cautions,
+    halved_log_evidence,
+    held_out_errors,
+    log_evidence_ceiling,
+    score_terms,
+)
 from .estimator import SoberCalibrator
+from .refitting import held_out_table
 from .search import EvidenceSearch
 
 __all__ = [
@@ -12,6 +20,9 @@ __all__ = [
     "EvidenceSearch",
     "SoberCalibrator",
     "cautions",
+    "halved_log_evidence",
+    "held_out_errors",
+    "held_out_table",
     "log_evidence_ceiling",
     "score_terms",
 ]

@@ -10,8 +10,12 @@ from typing import Any
 
 from sklearn.base import clone
 
+from .._base.loop import one_thread
 from .._base.reuse import OtherSimulatorError, Reuse
-from .._statistics.noise_rules import Series
+from .._prediction.held_out import HeldOutError
+from .._statistics.likelihood import ResidualLikelihood
+from .._statistics.noise_rules import Series, condensed
+from .description import CalibrationSearch
 from .estimator import SoberCalibrator
 
 
@@ -24,8 +28,8 @@ class Candidate:
         How its noise model divides the data.
     """
 
-    def __init__(self, calibrator: SoberCalibrator, X: Any, y: Any) -> None:
-        self._given, self._data = calibrator, (X, y)
+    def __init__(self, calibrator: SoberCalibrator, X: Any, y: Any, has_rivals: bool) -> None:
+        self._given, self._data, self._has_rivals = calibrator, (X, y), has_rivals
         self._task = clone(calibrator)._checked_task(self._data)
         self.series: list[Series] = self._task.context
         self._runs = Reuse()
@@ -55,7 +59,16 @@ class Candidate:
         for earlier in self._fits:
             if earlier._fitted_settings == settings:
                 return earlier
-        fit._conclude(fit._run(fit._checked_task(self._data), self._runs, fit.checkpoint))
+        loop = fit._run(fit._checked_task(self._data), self._runs, fit.checkpoint)
+        fit._conclude(loop)
+        if self._has_rivals and fit.evidence_kind_ == "readings" and fit.converged_:
+            assert isinstance(loop.search, CalibrationSearch)
+            halved = [one.with_readings(0.5) for one in condensed(loop.task.context, fit._y)[1]]
+            with one_thread():
+                fit._halved_log_evidence = loop.search.log_evidence_under(
+                    ResidualLikelihood(halved)
+                )
+            fit.n_evals_ = loop.n_evals  # The direct route has simulated for that.
         self._runs = fit._own_runs()
         return fit
 
@@ -68,6 +81,16 @@ def cautions(fit: SoberCalibrator) -> list[tuple[str, type[Warning]]]:
 def log_evidence_ceiling(fit: SoberCalibrator) -> float:
     """An upper bound that holds without convergence, or infinity."""
     return fit._log_ceiling
+
+
+def halved_log_evidence(fit: SoberCalibrator) -> float:
+    """With half the readings, or NaN if that is not known."""
+    return fit._halved_log_evidence
+
+
+def held_out_errors(fit: SoberCalibrator) -> list[HeldOutError]:
+    """On each left-out curve, as estimated during the fit."""
+    return fit._held_out or []
 
 
 def score_terms(fit: SoberCalibrator, X: Any, y: Any) -> tuple[float, float]:

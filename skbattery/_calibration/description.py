@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import math
+from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Protocol
@@ -10,9 +12,10 @@ import numpy as np
 from torch import Tensor
 
 from .._core import tuning
+from .._core.adaptation import AdaptiveSampler
 from .._core.results import describe, predictive_nodes
 from .._core.sampling import Cloud, LogDensity
-from .._core.search import Outputs, Search, Steps
+from .._core.search import Search, Steps
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.mixture import Mixture
@@ -86,8 +89,8 @@ class CalibrationSearch(Search):
     ----------
     result : Evidence
         It exists once the search has ended with a successful run, as does ``description``.
-    peak_outputs : list
-        The output at the peak, or None if that run failed. Empty if no budget was left for it.
+    has_run_peak : bool
+        Whether its last run is at the peak. If not, no budget was left for that.
     """
 
     result: Evidence
@@ -114,6 +117,18 @@ class CalibrationSearch(Search):
         self.history: list[dict[str, float]] = []
         # The share of the evidence that the search does not pursue.
         self._negligible = tuning.NEGLIGIBLE_TOL * min(tol, tuning.LOOSEST_TOL)
+
+    @abstractmethod
+    def _sampler_under(self, likelihood: ResidualLikelihood) -> AdaptiveSampler:
+        """Turn the finished search to another likelihood of the same rows."""
+
+    def log_evidence_under(self, likelihood: ResidualLikelihood) -> float:
+        """A rough one, for a likelihood that is like its own, but wider. This ends the search."""
+        sampler, result = self._sampler_under(likelihood), self.result
+        widening = math.sqrt(self.likelihood.n_observations / likelihood.n_observations)
+        mixture = result.mixture.widened(widening)
+        cloud = sampler.integrate_ridges(mixture, tuning.OTHER_READINGS_PRECISION)[0]
+        return cloud.log_integral + result.log_evidence - result.cloud.log_integral
 
     def _note(self, model: ResidualModel, log_evidence: float) -> None:
         rmse = float(np.sqrt(np.mean(model.best_residuals**2)))
@@ -144,9 +159,9 @@ class CalibrationSearch(Search):
         )
 
     def _simulate_peak(self) -> Steps:
-        self.peak_outputs: Outputs = []
+        self.has_run_peak = bool(self.remaining)
         if self.remaining:
             latent = self.space.map
             peak = self.space.tensor(latent.to_latent(latent.as_rows(self.description.peak)))
-            self.peak_outputs = yield peak
+            yield peak
         self.history[-1]["n_evals"] = self._budget - self.remaining

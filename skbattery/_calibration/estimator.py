@@ -2,40 +2,47 @@
 
 from __future__ import annotations
 
+import math
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import validation
 from .._base.diagnostics import noise_findings, prior_findings, step_findings
 from .._base.estimator import bind
-from .._base.fitting import Calibrator
+from .._base.fitting import Calibrator, warn_and_return
 from .._base.loop import Loop, Task, all_failed
-from .._base.prediction import noise_variance
 from .._base.report import EVIDENCE_TITLES, Report, posterior_report
 from .._core.acquisition import check_acquisition
 from .._core.search import Search
 from .._likelihood_free import Discrepancy, PseudoEvidence, PseudoEvidenceSearch
+from .._prediction.band import FittedNoise
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import CustomLikelihood, ResidualLikelihood
-from .._statistics.noise_rules import Series, is_per_row, split_into_series
+from .._statistics.noise_rules import Series, condensed, is_per_row
 from .._statistics.prior import JointPrior, as_prior
 from .._stored import published
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning
+from ..noise import ModelError
 from .description import CalibrationSearch
 from .exchangeable import declared_groups
 from .misfit import Misfit, experiment_names
 from .reweighting import Coverage, log_evidence_change
 from .search import EvidenceSearch
-from .transfer import Transfer
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _DEFAULT_TOL = 0.05
+# The evidence of readings depends on their number by far more than this.
+_DEFAULT_READINGS_TOL = 0.1
 # Accepting or rejecting says little, so a stochastic simulator needs some hundred runs for this.
 _DEFAULT_PSEUDO_TOL = 0.15
 # Each run of a stochastic simulator is a draw, so a few quadrature nodes would not do.
@@ -62,11 +69,11 @@ class SoberCalibrator(Calibrator):
         A known standard deviation, a prior on an unknown one, or an object from
         :mod:`skbattery.noise`. None is a wide prior that depends on ``y`` alone. For a measured
         cell, give :class:`~skbattery.noise.ModelError`.
-    max_evals : int, default=1000
+    max_evals : int, default=2000
         Most simulations of a fit, with checks and with those that it reuses.
     tol : float or "auto", default="auto"
-        The standard deviation of the log-evidence, in nats, at which to stop. "auto" is 0.05, or
-        0.15 with a ``discrepancy``.
+        The standard deviation of the log-evidence, in nats, at which to stop. "auto" is 0.05, but
+        0.1 under a ``ModelError`` that chooses its readings, and 0.15 with a ``discrepancy``.
     batch_size : int, default=16
         Simulations per round. Make it a multiple of the number of workers.
     exchangeable : list or "auto" or None, default="auto"
@@ -155,9 +162,11 @@ default="uncertainty"
     # Fits stored by release 0.1.0 have none of these.
     residuals_: np.ndarray | None = None
     _misfit: Misfit | None = None
-    _transfer: Transfer | None = None
     _coverage: Coverage | None = None
+    # Only a selector asks for this.
+    _halved_log_evidence = math.nan
 
+    _first_defaults = {"max_evals": 1000}
     _more_evals = "Raise max_evals (warm_start=True continues a fit)"
 
     def __init__(
@@ -166,7 +175,7 @@ default="uncertainty"
         prior: Any,
         noise: Any = None,
         *,
-        max_evals: int = 1000,
+        max_evals: int = 2000,
         tol: float | str = "auto",
         batch_size: int = 16,
         exchangeable: Any = "auto",
@@ -212,13 +221,15 @@ default="uncertainty"
         self._check_criterion()
         prior = as_prior(self.prior)
         self._check_size(prior, y.size)
-        series = split_into_series(self.noise, X, y.reshape(len(y), -1))
-        return self._task_for(X, y, prior, series, self.proposal)
+        return self._task_for(X, y, prior, self._series(X, y), self.proposal)
 
     def _tolerance(self) -> Any:
-        if isinstance(self.tol, str) and self.tol == "auto":
-            return _DEFAULT_TOL if self.discrepancy is None else _DEFAULT_PSEUDO_TOL
-        return self.tol
+        if not (isinstance(self.tol, str) and self.tol == "auto"):
+            return self.tol
+        if self.discrepancy is not None:
+            return _DEFAULT_PSEUDO_TOL
+        is_readings = isinstance(self.noise, ModelError) and self.noise.n_readings == "auto"
+        return _DEFAULT_READINGS_TOL if is_readings else _DEFAULT_TOL
 
     def _check_criterion(self) -> None:
         given = [
@@ -255,6 +266,8 @@ default="uncertainty"
         if start is not None and set(start.names) != set(prior.names):
             raise ValueError(f"proposal has {list(start.names)}, but prior {list(prior.names)}.")
 
+        rows, needed = condensed(series, y)
+
         def make_search(space: LatentSpace, rng: np.random.Generator) -> Search:
             shared = {"tol": self._tolerance(), "declared": declared, "start": start}
             if self.discrepancy is not None:
@@ -269,15 +282,16 @@ default="uncertainty"
                     **shared,
                 )
             likelihood = (
-                ResidualLikelihood(series)
+                ResidualLikelihood(needed)
                 if self.log_likelihood is None
                 else CustomLikelihood(series, self.log_likelihood, y)
             )
             return self._evidence_search(
-                space, rng, X, y, likelihood=likelihood, describes=describes, **shared
+                space, rng, X[rows], y[rows], likelihood=likelihood, describes=describes, **shared
             )
 
-        return Task(bind(self.simulator, X), y.shape, prior, (X, y), make_search, series, y)
+        function, sent = bind(self.simulator, X), None if len(rows) == len(y) else rows
+        return Task(function, y.shape, prior, (X, y), make_search, series, y, rows=sent)
 
     def _evidence_search(
         self,
@@ -300,6 +314,7 @@ default="uncertainty"
     def _adopt(self, loop: Loop) -> None:
         search, result = loop.search, _require_result(loop)
         assert isinstance(search, CalibrationSearch | PseudoEvidenceSearch)
+        self._forget_errors()
         self._X, self._y = loop.task.data
         self.log_evidence_, self.log_evidence_std_ = result.log_evidence, result.std
         self.converged_, self._doubts = not result.doubts, list(result.doubts)
@@ -310,29 +325,33 @@ default="uncertainty"
         self._noise_findings: list[str] = []
         self._discrepancy_faults, self._log_ceiling = "", np.inf
         self.epsilon_: float | None = None
-        self.residuals_ = self._misfit = self._transfer = self._coverage = None
+        self.residuals_ = self._misfit = self._coverage = None
+        self._halved_log_evidence = math.nan
         if isinstance(search, CalibrationSearch):
-            self._adopt_evidence(search, loop.task.context)
+            self._adopt_evidence(search, loop)
         else:
             self._adopt_pseudo_evidence(search, result)
 
-    def _adopt_evidence(self, search: CalibrationSearch, series: list[Series]) -> None:
-        found, n_params = search.description, search.space.dim
+    def _adopt_evidence(self, search: CalibrationSearch, loop: Loop) -> None:
+        found, series, X, y = search.description, loop.task.context, self._X, self._y
         self.evidence_kind_ = "readings" if any(s.stretch is not None for s in series) else "true"
         self.posterior_, self.map_params_ = found.posterior, found.peak
-        experiments = experiment_names(self.simulator, self._X, self._y)
-        self._misfit = Misfit.of(self._X, self._y, search.peak_outputs, series, experiments)
-        self.residuals_ = next((self._y - o for o in search.peak_outputs if o is not None), None)
         self._nodes, self._node_weights = found.nodes, found.node_weights
         self._coverage = found.coverage
-        shortfall = -found.node_weights @ found.residuals
-        self._transfer = Transfer.of(self._X, shortfall, bool(experiments))
+        experiments = self._experiments(X, y, found.peak)
+        at_peak = [loop.runs[-1].output] if search.has_run_peak else []
+        self._misfit = Misfit.of(X, y, at_peak, series, experiments)
+        self.residuals_ = next((y - output for output in at_peak if output is not None), None)
+        rows, needed = condensed(series, y)
+        weighted = found.nodes, found.node_weights
+        self._learn_errors(X[rows], y[rows], needed, *weighted, -found.residuals)
         if self.log_likelihood is None:
+            search.likelihood.adapt(found.residuals)  # The nodes reach further than the best runs.
             estimates = search.likelihood.estimates(found.residuals, found.node_weights)
             self.noise_params_ = list(estimates.values())
             self._noise_findings = noise_findings(
-                series, found.best_whitened, n_params, experiments
-            ) + step_findings(series, self._y)
+                needed, found.best_whitened, search.space.dim, experiment_names(experiments)
+            ) + step_findings(series, y)
 
     def _adopt_pseudo_evidence(self, search: PseudoEvidenceSearch, result: PseudoEvidence) -> None:
         self.evidence_kind_, self.epsilon_ = "pseudo", float(result.epsilon)
@@ -384,96 +403,44 @@ default="uncertainty"
             f"{self._more_evals}, or {remedy}."
         )
 
-    def predict(
-        self,
-        X: Any,
-        return_std: bool = False,
-        *,
-        simulator: Callable[..., Any] | None = None,
-        corrected: bool | str = "auto",
-        include_noise: bool = True,
-    ) -> Any:
-        """The posterior predictive mean, from a few dozen simulations at quadrature nodes.
+    def _fitted_noises(self) -> list[FittedNoise]:
+        # Smooth residuals can be larger than the scale that they imply.
+        seen = self._misfit.scales if self._misfit else {}
+        return [
+            FittedNoise(key, priors, max(estimates["scale"], seen.get(key, 0.0)))
+            for (key, priors), estimates in zip(
+                self._noise_priors.items(), self.noise_params_, strict=False
+            )
+        ]
 
-        Parameters
-        ----------
-        X : array-like of shape (n, n_conditions)
-        return_std : bool, default=False
-            Also return the predictive standard deviation.
-        simulator : callable, default=None
-            The same cell in another test, as ``replay`` makes it. ``X`` then holds that test's
-            rows, and its errors are taken to be as large as in the worst fitted test.
-        corrected : bool or "auto", default="auto"
-            Add the model's error as learnt from the residuals, over the charge in the cell, the
-            recent current and the temperature. The deviation stays that of the plain model, which
-            False gives. "auto" corrects another test under ``ModelError``, if both simulators have
-            the same outputs and an ``operating_point``, as those from ``replay`` do, and the fit
-            has not warned that it misses a curve.
-        include_noise : bool, default=True
-            The deviation of a new measurement, which under ``ModelError`` holds the model's error.
-            False gives that of the model's curve alone, as does a fit with its own
-            ``log_likelihood``. With a ``discrepancy``, it is the spread of 100 runs, which holds
-            whatever noise the simulator adds itself.
+    def _may_correct(self) -> bool:
+        """The residuals of a curve that the fit misses altogether recur in no other test."""
+        return self._misfit is not None and not self._misfit.findings
+
+    @available_if(lambda self: self.discrepancy is None)
+    def validate(self) -> pd.DataFrame:
+        """Predict each test from a fit that leaves it out.
+
+        A single test is cut into up to five blocks of whole steps, which are left out in turn. The
+        refits start from the stored runs, and together make no more new ones than the fit did. It
+        warns if the tests disagree about a parameter. The estimator stays unchanged.
 
         Returns
         -------
-        mean : ndarray of shape (n,) or (n, n_outputs)
-        std : ndarray of the same shape, with ``return_std``
+        DataFrame
+            One row for each test, by name; one for each unit, if a test has outputs of several.
+            ``rmse``, ``crps`` and ``half_width``, the median of the 95 % band, are in the units of
+            ``y``. ``in_band`` is the share of the rows within that band. ``beyond`` says that the
+            test lies beyond the range of the others, and ``cause`` in what. ``disagrees_on`` names
+            the parameters that move too far without it. Unless ``converged``, the row is rough.
+
+        See Also
+        --------
+        skbattery.plots.ValidationDisplay : Draws the table.
         """
-        check_is_fitted(self)
-        is_auto = isinstance(corrected, str) and corrected == "auto"
-        if not (is_auto or isinstance(corrected, bool | np.bool_)):
-            raise TypeError(f"corrected must be True, False or 'auto'; got {corrected!r}.")
-        if not is_auto and corrected and self._transfer is None:
-            raise ValueError(
-                "corrected=True needs residuals, which a likelihood-free fit lacks, as does one "
-                "stored by release 0.1.0. For the latter, fit again with warm_start=True."
-            )
-        X, mean, variance = self._predictive_moments(X, simulator)
-        is_unseen = self._is_another(simulator) and self.evidence_kind_ == "readings"
-        overload = self._overload(simulator, X) if is_unseen else np.ones(len(X))
-        if return_std and include_noise and self.noise_params_:
-            variance += self._noise_variance(X, mean, simulator, overload)
-        tested = self.simulator if simulator is None else simulator
-        if is_auto:
-            corrected = is_unseen and self._can_correct(tested, X)
-        if corrected and self._transfer is not None:
-            mean += self._transfer.correction(self.simulator, tested, X, mean, self.map_params_)
-        return (mean, np.sqrt(variance)) if return_std else mean
+        from .refitting import held_out_table  # A refit is itself a calibrator.
 
-    def _can_correct(self, simulator: Any, X: np.ndarray) -> bool:
-        """The residuals of a curve that the fit misses altogether recur in no other test."""
-        assert self._transfer is not None and self._misfit is not None
-        return not self._misfit.findings and self._transfer.carries_over(
-            self.simulator, simulator, X, self.map_params_
-        )
-
-    def _overload(self, simulator: Any, X: np.ndarray) -> np.ndarray:
-        assert self._transfer is not None
-        overload, beyond = self._transfer.reach(self.simulator, simulator, X, self.map_params_)
-        if beyond:
-            warnings.warn(
-                f"This test {' and '.join(beyond)}. The model may fail there in ways that no "
-                "fitted test showed, so do not rely on the band. Fit a test that reaches as far.",
-                stacklevel=3,
-            )
-        return overload
-
-    def _noise_variance(
-        self, X: np.ndarray, mean: np.ndarray, simulator: Any, overload: np.ndarray
-    ) -> np.ndarray:
-        # Smooth residuals can be larger than the scale that they imply.
-        seen = self._misfit.scales if self._misfit else {}
-        scales = [
-            (key, max(estimates["scale"], seen.get(key, 0.0)))
-            for key, estimates in zip(self._noise_priors, self.noise_params_, strict=True)
-        ]
-        if not self._is_another(simulator):
-            estimates = [{"scale": scale} for _, scale in scales]
-            return noise_variance(self.noise, X, mean, self._X, self._noise_priors, estimates)
-        variance = self._unseen_noise_variance(X, mean, scales)
-        # A model's error grows with the overpotential.
-        return (variance.T * overload**2).T
+        return warn_and_return(*held_out_table(self))
 
     def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """The log-evidence of these rows, given the training rows that are not among them.
@@ -483,6 +450,9 @@ default="uncertainty"
         to ``max_evals`` simulations, which leaves this one unchanged. A likelihood-free fit scores
         only its training data. Under ``ModelError`` the held-out rows count as readings of their
         own, one in each stretch that they reach.
+
+        Scores under different noise models do not compare. For those, use
+        :func:`skbattery.metrics.neg_crps`.
 
         Parameters
         ----------
@@ -528,8 +498,8 @@ default="uncertainty"
     def _evidence_of(self, X: np.ndarray, y: np.ndarray, noise: Any, n_held_out: int = 0) -> float:
         if self.simulator is None:
             raise TypeError("Scoring other rows than the training data needs a simulator.")
-        columns, posterior = y.reshape(len(y), -1), self.posterior_
-        series = split_into_series(noise, X, columns, self._noise_priors, True, n_held_out)
+        posterior = self.posterior_
+        series = self._scoring_series(noise, X, y, self._noise_priors, n_held_out)
         loop = self._run(self._task_for(X, y, posterior.prior, series, posterior, False))
         result = _require_result(loop)
         if result.doubts:
@@ -585,7 +555,7 @@ default="uncertainty"
             f"simulations ({self.n_failed_} failed)."
         ]
         if self._misfit is not None and self._misfit.rmse:
-            lead.append(self._misfit.describe())
+            lead += self._misfit.describe()
         else:
             lead.append(f"RMSE of the likeliest run: {self.history_[-1]['rmse']:.3g}.")
         if self.evidence_kind_ == "pseudo":
@@ -604,7 +574,9 @@ default="uncertainty"
             )
             if priors.thinning is None
         ]
-        cautions = [f"Caution: {message}" for message, _ in self._warnings()]
+        ends = [one for one in self._misfit.ends if one.is_given_up] if self._misfit else []
+        messages = [message for message, _ in self._warnings()] + [one.caution() for one in ends]
+        cautions = [f"Caution: {message}" for message in messages]
         return posterior_report(self.posterior_, self.map_params_, lead + noises, cautions)
 
 

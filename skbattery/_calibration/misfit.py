@@ -4,21 +4,21 @@ from __future__ import annotations
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 
 from .._base.diagnostics import fit_findings, name_of
 from .._core.search import Outputs
-from .._statistics.noise_rules import Key, Series, curves, may_be_stacked
+from .._experiments import Key, curves
+from .._statistics.noise_rules import Experiments, Series
 from .._stored import stored
+from .discharge_end import DischargeEnd
 
 
-def experiment_names(simulator: Any, X: np.ndarray, y: np.ndarray) -> tuple[str, ...]:
-    """Those of a joint simulator, to which the last column of ``X`` refers; else none."""
-    if not (hasattr(simulator, "stack") and may_be_stacked(X, y.reshape(len(y), -1))):
-        return ()
-    return tuple(name for name, _ in getattr(simulator, "experiments", ()))
+def experiment_names(experiments: Experiments) -> tuple[str, ...]:
+    """None unless all have one."""
+    names = tuple(one.name for one in experiments)
+    return names if all(names) else ()
 
 
 @stored
@@ -33,11 +33,14 @@ class Misfit:
     scales : dict
         For each thinned series, the root mean square of the residuals over their weights.
     findings : list of str
+    ends : tuple of DischargeEnd
+        One for each whole discharge.
     """
 
     rmse: dict[str, float]
     scales: dict[Key, float]
     findings: list[str]
+    ends: tuple[DischargeEnd, ...] = ()
 
     @classmethod
     def of(
@@ -46,7 +49,7 @@ class Misfit:
         y: np.ndarray,
         peak_outputs: Outputs,
         series: Sequence[Series],
-        experiments: Sequence[str],
+        experiments: Experiments,
     ) -> Misfit:
         if not peak_outputs:
             return cls({}, {}, [])
@@ -54,30 +57,35 @@ class Misfit:
             return cls({}, {}, ["The simulation at map_params_ failed. See failures_."])
         measured, simulated = y.ravel(), peak_outputs[0].ravel()
         residuals = measured - simulated
-        stacked = bool(experiments) or series[0].key[0] is not None
-        entries = dict(curves(X, y.reshape(len(y), -1), stacked))
-        has_outputs = any(output for _, output in entries)
-        rmse = {
-            name_of(key, experiments, has_outputs): _rms(residuals[entries[key]])
-            for key in sorted(entries, key=lambda key: (key[0] or 0, key[1]))
-        }
+        names = experiment_names(experiments)
+        found = sorted(curves(experiments, y), key=lambda one: (one.key[0] or 0, one.key[1]))
+        has_outputs = any(curve.key[1] for curve in found)
+        rmse, pairs, ends = {}, {}, []
+        for curve in found:
+            name = name_of(curve.key, names, has_outputs)
+            order = np.argsort(X[curve.rows, 0], kind="stable")
+            rmse[name] = _rms(residuals[curve.entries])
+            pairs[curve.key] = measured[curve.entries[order]], simulated[curve.entries[order]]
+            test = "" if curve.key[0] is None else name_of(curve.key, names, False)
+            if end := DischargeEnd.of(curve, test, X[curve.rows[order], 0], *pairs[curve.key]):
+                ends.append(end)
         scales = {
             one.key: _rms(residuals[one.entries] / one.weight, one.extent)
             for one in series
             if one.extent is not None
         }
-        pairs = {}
-        for key, own in entries.items():
-            own = own[np.argsort(X[own // y[0].size, 0], kind="stable")]
-            pairs[key] = measured[own], simulated[own]
-        return cls(rmse, scales, fit_findings(pairs, scales, experiments))
+        return cls(rmse, scales, fit_findings(pairs, scales, names), tuple(ends))
 
-    def describe(self) -> str:
+    def describe(self) -> list[str]:
         figures = [
             f"{value:.3g}" + (f" in {name}" if len(self.rmse) > 1 else "")
             for name, value in self.rmse.items()
         ]
-        return f"RMSE of the best parameters: {', '.join(figures)}."
+        lines = [f"RMSE of the best parameters: {', '.join(figures)}."]
+        if self.ends:
+            errors = ", ".join(end.describe() for end in self.ends)
+            lines.append(f"Error of the charge delivered: {errors}.")
+        return lines
 
 
 def _rms(values: np.ndarray, weights: np.ndarray | None = None) -> float:

@@ -15,9 +15,11 @@ import torch
 from torch import Tensor
 
 from .._core import relabelling, tuning
+from .._core.adaptation import AdaptiveSampler
 from .._core.emulators.residual import ResidualEmulator
 from .._core.quadrature import Check, Verdict, without_guesswork
 from .._core.search import Outputs, Steps
+from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.symmetry import Symmetry
 from .batches import Planner
 from .description import CalibrationSearch, Evidence
@@ -52,8 +54,7 @@ class EvidenceSearch(CalibrationSearch):
         if self._declared is not None:
             yield from relabelling.find_shared_inputs(self.space, self.remaining, self.rng)
         self._keep(z, outputs)
-        affordable = max(int(tuning.CHECK_BUDGET_SHARE * self._budget), 2)
-        check_size = min(self.whole_batches(tuning.CHECK_SIZE), affordable)
+        check_size = self._check_size()
         size = max(tuning.MIN_FIRST_DESIGN, tuning.FIRST_DESIGN_PER_DIM * self.space.dim)
         size = self.whole_batches(size) - self.emulator.n_runs
         # Half of what the check leaves is kept for runs that the emulator chooses.
@@ -65,6 +66,14 @@ class EvidenceSearch(CalibrationSearch):
         if self._describes:
             self._describe(self.emulator, self.emulator.log_posterior)
             yield from self._simulate_peak()
+
+    def _check_size(self) -> int:
+        affordable = max(int(tuning.CHECK_BUDGET_SHARE * self._budget), 2)
+        return min(self.whole_batches(tuning.CHECK_SIZE), affordable)
+
+    def _sampler_under(self, likelihood: ResidualLikelihood) -> AdaptiveSampler:
+        self.emulator.replace_likelihood(likelihood)
+        return self._surveyor.sampler
 
     def _converge(self, check_size: int) -> Steps:
         while True:

@@ -138,9 +138,20 @@ def predictive_nodes(
     z = cloud.z[chosen]
     features = [_moments(z, max(1, min(z.shape[1], 10)))]
     if outputs is not None:
-        features.append(_moments(outputs(z), 4))
+        # Estimates of the noise follow the log-likelihood, also where it is far from a parabola.
+        log_likelihood = cloud.log_target[chosen] + z.square().sum(1) / 2
+        features += [_moments(outputs(z), 4), (log_likelihood - log_likelihood.mean())[:, None]]
     index, weights = recombine(torch.cat(features, 1), torch.full_like(z[:, 0], 1 / len(z)), rng)
     return z[index], weights
+
+
+def fewer_nodes(
+    z: Tensor, weights: Tensor, n_most: int, rng: np.random.Generator
+) -> tuple[Tensor, Tensor]:
+    """The indices and weights of at most so many nodes, which keep the leading moments."""
+    if len(z) <= n_most:
+        return torch.arange(len(z), device=z.device), weights
+    return recombine(_moments(z, z.shape[1])[:, : n_most - 1], weights, rng)
 
 
 def _moments(values: Tensor, n_paired: int) -> Tensor:

@@ -127,3 +127,10 @@ MIN_WAVES, MAX_WAVES = 3, 12  # The fewest can show that a mode was found only o
 NOISE_REFITS, NOISE_SETTLED = 6, 1.1  # Optima are polished anew while the noise falls by more.
 RESERVED_DRAWS, FAILURE_DRAWS = 4000, 256  # Kept back for a rough integral and the failed share,
 DESCRIBING_RUNS = 6000  # and for the nodes of predictions and the peak.
+
+# Refits that leave out a test, or that count fewer readings
+REFIT_TOL = 0.3  # They need a posterior, and no precise evidence.
+REFIT_NODE_SHARE = 0.45  # Of a refit's runs, for its prediction.
+MAX_REFIT_RUNS = 600  # For each, where the fit itself took the direct route's many.
+REFIT_HIDDEN_SHARE = 0.5  # With more of its posterior beyond the runs, it has not converged.
+OTHER_READINGS_PRECISION = 0.1  # Nats, beside the emulator's own error.

@@ -5,24 +5,26 @@ from __future__ import annotations
 import numbers
 import warnings
 from collections.abc import Callable
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import validation
 from .._base.diagnostics import noise_findings, prior_findings
 from .._base.estimator import bind
-from .._base.fitting import Calibrator
+from .._base.fitting import Calibrator, warn_and_return
 from .._base.loop import Loop, Task, all_failed
-from .._base.prediction import noise_variance
 from .._base.report import Report, posterior_report
+from .._calibration import held_out_table
 from .._core.results import describe, predictive_nodes
 from .._core.sampling import Sampler
+from .._prediction.band import FittedNoise
 from .._statistics.latent import LatentSpace
-from .._statistics.noise_rules import Series, is_per_row, split_into_series
+from .._statistics.noise_rules import Series, is_per_row
 from .._statistics.prior import JointPrior, as_prior
 from .._statistics.tensors import to_numpy
 from .._stored import published
@@ -30,6 +32,9 @@ from ..exceptions import FailedSimulationWarning, NoiseModelWarning, SimulationE
 from .containment import share_outside
 from .partition import Features, Windows, rows_by_window, window_edges
 from .search import PropagationSearch
+
+if TYPE_CHECKING:
+    import pandas as pd
 
 _MAX_PASSES = 100
 _N_DRAWS = 8192
@@ -157,8 +162,8 @@ class EpCalibrator(Calibrator):
             raise ValueError(f"final_dampening must be at least 0 and below 1; got {dampening!r}.")
         prior = as_prior(self.prior)
         if self.features is None:
-            series = split_into_series(self.noise, X, y.reshape(len(y), -1))
-            return self._windowed_task(X, y, prior, series, window_edges(self.windows, X))
+            edges = window_edges(self.windows, X)
+            return self._windowed_task(X, y, prior, self._series(X, y), edges)
         if self.windows is not None:
             raise ValueError("Give windows or features, not both. A feature can pick its own rows.")
         return self._task_for(X, y, prior, Features(self.features, X, y, self.noise), None)
@@ -188,6 +193,7 @@ class EpCalibrator(Calibrator):
         return Task(bind(self.simulator, X), y.shape, prior, (X, y), make_search, (parts, edges), y)
 
     def _adopt(self, loop: Loop) -> None:
+        self._forget_errors()
         search, (parts, self._edges) = _finished_search(loop), loop.task.context
         self._X, self._y = loop.task.data
         self._is_windowed = isinstance(parts, Windows)
@@ -207,6 +213,12 @@ class EpCalibrator(Calibrator):
             to_numpy(weights),
         )
         self._review(search, getattr(parts, "fault", None))
+        checks = [r for r in loop.runs[len(loop.runs) - len(search.checks) :] if r.kind is None]
+        if isinstance(parts, Windows) and checks:
+            points = np.array([run.params for run in checks])
+            residuals = np.array([(self._y - run.output).ravel() for run in checks])
+            shares = np.full(len(checks), 1 / len(checks))
+            self._learn_errors(self._X, self._y, parts.series, points, shares, residuals)
 
     def _review(self, search: PropagationSearch, feature_fault: str | None) -> None:
         """Estimate each site's noise, and collect whatever speaks against the result."""
@@ -265,48 +277,30 @@ class EpCalibrator(Calibrator):
         found += [(finding, UserWarning) for finding in prior_findings(self.posterior_)]
         return found + [(finding, NoiseModelWarning) for finding in self._noise_findings]
 
-    def predict(
-        self,
-        X: ArrayLike,
-        return_std: bool = False,
-        *,
-        simulator: Callable[..., Any] | None = None,
-        include_noise: bool = True,
-    ) -> Any:
-        """The predictive mean under ``posterior_``, as in :meth:`SoberCalibrator.predict`.
-
-        Each row has the noise of its window, and another ``simulator`` the largest of all. A
-        fit to ``features`` does not know the noise of the rows, and gives the deviation of the
-        model's curve alone.
-        """
-        rows, mean, variance = self._predictive_moments(X, simulator)
-        if not (return_std and include_noise and self._is_windowed):
-            return (mean, np.sqrt(variance)) if return_std else mean
-        if not self._is_another(simulator):
-            return mean, np.sqrt(variance + self._noise_variance(rows, mean))
-        scales = [
-            (key, estimates["scale"])
-            for site, priors in self._noise_priors.items()
-            for key, estimates in zip(priors, self.noise_params_[site], strict=True)
+    def _fitted_noises(self) -> list[FittedNoise]:
+        """Each window has its own. Features leave the noise of the rows unknown."""
+        return [
+            FittedNoise(key, priors, estimates["scale"], site)
+            for site, known in self._noise_priors.items()
+            for (key, priors), estimates in zip(
+                known.items(), self.noise_params_[site], strict=True
+            )
+            if self._is_windowed
         ]
-        return mean, np.sqrt(variance + self._unseen_noise_variance(rows, mean, scales))
 
-    def _noise_variance(self, X: np.ndarray, mean: np.ndarray) -> np.ndarray:
-        if is_per_row(self.noise, len(self._y), self._y[0].size):
-            return noise_variance(self.noise, X, mean, self._X, {}, [])
-        variance = np.empty_like(mean)
+    def _sites_of(self, X: np.ndarray) -> np.ndarray:
+        sites = np.empty(len(X), dtype=object)
         for name, rows in rows_by_window(self.windows, self._edges, X).items():
-            known = self._noise_priors.get(name, {}), self.noise_params_.get(name, [])
-            try:
-                variance[rows] = noise_variance(self.noise, X[rows], mean[rows], self._X, *known)
-            except ValueError as error:
-                if name in self.noise_params_:
-                    raise
-                raise ValueError(
-                    f"The noise of {name} is unknown, as it held no training rows. Pass "
-                    "include_noise=False."
-                ) from error
-        return variance
+            sites[rows] = name
+        return sites
+
+    @available_if(lambda self: self.features is None)
+    def validate(self) -> pd.DataFrame:
+        """Predict each test from a fit that leaves it out, as :meth:`SoberCalibrator.validate`.
+
+        The refits start from EP's runs, but are those of a :class:`SoberCalibrator`.
+        """
+        return warn_and_return(*held_out_table(self))
 
     def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """EP's approximation of :meth:`SoberCalibrator.score`, in nats.
@@ -345,7 +339,7 @@ class EpCalibrator(Calibrator):
                 "with a scoring such as 'neg_root_mean_squared_error'."
             )
         priors = {key: one for site in self._noise_priors.values() for key, one in site.items()}
-        series = split_into_series(self.noise, X, y.reshape(len(y), -1), priors, True, n_held_out)
+        series = self._scoring_series(self.noise, X, y, priors, n_held_out)
         loop = self._run(self._windowed_task(X, y, self.posterior_.prior, series, self._edges))
         search = _finished_search(loop)
         if search.doubts:

@@ -4,13 +4,12 @@ from __future__ import annotations
 
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from .._base import validation
-from .._statistics.noise_rules import Series, split_into_series
+from .._statistics.noise_rules import Series, split_into_series, within
 from .search import Parts, Site
 
 MAX_SITES = 100
@@ -59,23 +58,16 @@ class Windows:
     """Sites that are sets of rows, each with its share of every series of noise."""
 
     def __init__(self, rows: Mapping[str, np.ndarray], y: np.ndarray, series: Sequence[Series]):
+        self.series = series
         flat = np.arange(y.size).reshape(len(y), -1)
         self._entries = [flat[chosen].ravel() for chosen in rows.values()]
         self.sites = [
-            Site(name, y.ravel()[entries], _within(series, entries))
+            Site(name, y.ravel()[entries], within(series, entries))
             for name, entries in zip(rows, self._entries, strict=True)
         ]
 
     def split(self, output: np.ndarray) -> Parts:
         return [output.ravel()[entries] for entries in self._entries]
-
-
-def _within(series: Sequence[Series], entries: np.ndarray) -> list[Series]:
-    return [
-        replace(one.subset(kept), entries=np.searchsorted(entries, one.entries[kept]))
-        for one in series
-        if (kept := np.isin(one.entries, entries)).any()
-    ]
 
 
 class Features:

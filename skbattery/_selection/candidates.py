@@ -4,15 +4,21 @@ from __future__ import annotations
 
 import os
 from collections.abc import Collection, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
+from sklearn.base import clone
 
+from .._base.validation import check_names
 from .._calibration import SoberCalibrator
+from .._experiments import experiments_of, is_joint
 from .._fingerprint import fingerprint
-from .._statistics.noise_rules import Series
+from .._statistics.noise_rules import Experiments, Series
 from .._statistics.posterior import Posterior
 from .._statistics.prior import JointPrior, as_part_of_prior
+from .._storable import Storable
+from .._stored import stored
 
 
 def is_named_list(estimators: Any) -> bool:
@@ -93,21 +99,63 @@ def check_comparable(candidates: Mapping[str, SoberCalibrator]) -> float | None:
     return next(iter(fixed.values()), None)
 
 
+@stored
+class DescribedLike(Storable):
+    """A plain function, whose rows belong to the tests that another candidate describes."""
+
+    def __init__(self, simulator: Any, like: Any) -> None:
+        self.simulator, self.like = simulator, like
+
+    def __call__(self, X: np.ndarray, params: Mapping[str, float]) -> Any:
+        return self.simulator(X, params)
+
+    @property
+    def exchangeable(self) -> Any:
+        return getattr(self.simulator, "exchangeable", None)
+
+    def check_parameters(self, X: np.ndarray, names: Sequence[str]) -> None:
+        check_names(self.simulator, X, names)
+
+    def describe_experiments(self, X: np.ndarray, params: Any = None) -> Experiments:
+        found = experiments_of(self.like, X)
+        return [
+            replace(one, simulator=None if is_joint(found) else self.simulator) for one in found
+        ]
+
+
+def described_alike(candidates: Mapping[str, SoberCalibrator]) -> dict[str, SoberCalibrator]:
+    """All are fitted to the same rows, so what one says of those holds for the silent ones too."""
+    simulators = {name: one.simulator for name, one in candidates.items()}
+    described = {k: v for k, v in simulators.items() if hasattr(v, "describe_experiments")}
+    return {
+        name: clone(one).set_params(
+            simulator=DescribedLike(one.simulator, [*described.values()][0])
+        )
+        for name, one in candidates.items()
+        if described and name not in described
+    }
+
+
+def has_same_readings(series: Mapping[str, Sequence[Series]]) -> bool:
+    return len({_readings(one) for one in series.values()}) == 1
+
+
 def check_same_readings(series: Mapping[str, Sequence[Series]]) -> None:
     """Refuse candidates unless ModelError gives the same rows of each the same readings."""
-
-    def readings(name: str) -> str:
-        thinned = [one for one in series[name] if one.stretch is not None]
-        return fingerprint([(one.entries, one.stretch, one.extent) for one in thinned])
-
     first, *others = series
     for name in others:
-        if readings(name) != readings(first):
+        if _readings(series[name]) != _readings(series[first]):
             raise ValueError(
                 f"The evidences of {first!r} and {name!r} would be of different things: ModelError "
                 "counts a few readings of a curve, and other noise models all of its rows. Give "
-                "every candidate the same ModelError, or none."
+                "every candidate the same ModelError, or none. If their simulators have different "
+                "protocols, also give n_readings as a number."
             )
+
+
+def _readings(series: Sequence[Series]) -> str:
+    thinned = [one for one in series if one.stretch is not None]
+    return fingerprint([(one.entries, one.stretch, one.extent) for one in thinned])
 
 
 def normalised_model_prior(model_prior: Any, names: Sequence[str]) -> np.ndarray:

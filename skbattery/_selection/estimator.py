@@ -12,20 +12,34 @@ from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
 from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
+from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
+from .._base.fitting import warn_and_return
 from .._base.report import EVIDENCE_TITLES, Report
 from .._base.storage import StoredEstimator
-from .._calibration import Candidate, SoberCalibrator, cautions, log_evidence_ceiling, score_terms
+from .._calibration import (
+    Candidate,
+    SoberCalibrator,
+    cautions,
+    halved_log_evidence,
+    held_out_errors,
+    held_out_table,
+    log_evidence_ceiling,
+    score_terms,
+)
 from .._stored import published
 from .candidates import (
     changes_by_candidate,
     check_candidates,
     check_comparable,
     check_same_readings,
+    described_alike,
+    has_same_readings,
     is_named_list,
     normalised_model_prior,
 )
+from .verdict import Checks, error_ratios, verdict
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -36,8 +50,6 @@ _SEPARATION = 2.0
 _NEGLIGIBLE = 1e-9
 # A candidate that cannot reach epsilon is out if its bound lies this many nats below the best.
 _RULED_OUT = 5.0
-# The usual words for log odds of up to 1, 3 and 5 nats, and beyond.
-_STRENGTHS = ((1.0, "barely"), (3.0, "moderately"), (5.0, "strongly"), (np.inf, "very strongly"))
 
 
 @published
@@ -161,10 +173,9 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         """
         given = check_candidates(self.estimators, self._get_param_names())
         model_prior = normalised_model_prior(self.model_prior, list(given))
-        candidates = {}
-        for name, calibrator in given.items():
-            with _noting(f"Candidate {name!r} was refused, before any simulation."):
-                candidates[name] = Candidate(calibrator, X, y)
+        candidates = _checked(given, X, y, has_rivals=len(given) > 1)
+        if not has_same_readings({name: one.series for name, one in candidates.items()}):
+            candidates |= _checked(described_alike(given), X, y, has_rivals=True)
         epsilon = check_comparable(given)
         check_same_readings({name: one.series for name, one in candidates.items()})
         is_pseudo = any(one.discrepancy is not None for one in given.values())
@@ -334,6 +345,25 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         mean = np.average(means, axis=0, weights=weights)
         return mean, np.sqrt(np.average(stds**2 + (means - mean) ** 2, axis=0, weights=weights))
 
+    @available_if(lambda self: all(hasattr(one, "validate") for _, one in self.estimators))
+    def validate(self) -> pd.DataFrame:
+        """Predict each test from each candidate's fit that leaves it out.
+
+        Returns
+        -------
+        DataFrame
+            The tables of :meth:`SoberCalibrator.validate`, indexed by model and test.
+        """
+        import pandas as pd
+
+        check_is_fitted(self)
+        tables, found = {}, []
+        for name, fit in zip(self.names_, self.estimators_, strict=True):
+            with _noting(f"This concerns candidate {name!r}."):
+                tables[name], own = held_out_table(fit)
+            found += [(f"{name}: {text}", kind) for text, kind in own]
+        return warn_and_return(pd.concat(tables, names=["model"]), found)
+
     def score(self, X: ArrayLike, y: ArrayLike) -> float:
         """The log-evidence of these rows under the mixture of the models.
 
@@ -388,7 +418,8 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         """The verdict, and a table of the candidates from best to worst. It is a ``str``."""
         check_is_fitted(self)
         order = np.argsort(-(self._log_model_prior + self.log_evidence_), kind="stable")
-        is_pseudo, lead = self.evidence_kind_ == "pseudo", [self._verdict(order)]
+        is_pseudo, checks = self.evidence_kind_ == "pseudo", self._checks(order[0])
+        lead = self._verdict(order, checks)
         columns = {
             "model": self.names_,
             EVIDENCE_TITLES[self.evidence_kind_]: self._with_errors(
@@ -405,6 +436,17 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
             f"{self.estimators_[i].history_[-1]['discrepancy']:.4g}."
             for i in np.flatnonzero(self._ruled_out)
         ]
+        if checks is not None:
+            halved = (
+                checks.halved_log_odds - self._log_model_prior + self._log_model_prior[order[0]]
+            )
+            columns["with half the readings"] = [f"{value:.1f}" for value in halved]
+        if checks is not None and np.isfinite(checks.error_ratios).all():
+            columns["held-out error"] = [f"{ratio:.2f}" for ratio in checks.error_ratios]
+            notes.append(
+                "The last two columns are rough: the log Bayes factor with half the readings, and "
+                "the RMSE on left-out data over the leader's. validate() measures the latter."
+            )
         if is_pseudo:
             lead.append(f"Likelihood-free: all figures hold at epsilon = {self.epsilon_:.4g} only.")
         if is_pseudo and self.dimension_correction:
@@ -423,19 +465,31 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
             for value, error, out in zip(values, errors, self._ruled_out, strict=True)
         ]
 
-    def _verdict(self, order: np.ndarray) -> str:
+    def _checks(self, best: int) -> Checks | None:
+        """None unless every candidate has converged under ``ModelError``."""
+        halved = self._log_model_prior + list(map(halved_log_evidence, self.estimators_))
+        if np.isnan(halved).any():
+            return None
+        ratios = error_ratios(list(map(held_out_errors, self.estimators_)), best)
+        return Checks(halved - halved[best], ratios)
+
+    def _verdict(self, order: np.ndarray, checks: Checks | None) -> list[str]:
         if not self.decided_:
-            return f"Undecided: {'; '.join(self._obstacles)}."
-        rivals = [i for i in order[1:] if not self._ruled_out[i]]
-        if not rivals:
-            return f"{self.best_name_} is the only candidate{' left' if len(order) > 1 else ''}."
-        log_odds = self._log_model_prior + self.log_evidence_
-        lead = log_odds[order[0]] - log_odds[rivals[0]]
-        strength = next(word for limit, word in _STRENGTHS if lead <= limit)
-        return (
-            f"{self.best_name_} is {strength} favoured over {self.names_[rivals[0]]}, with log "
-            f"odds of {lead:.2f} nats."
-        )
+            return [f"Undecided: {'; '.join(self._obstacles)}."]
+        ranked = [order[0], *(i for i in order[1:] if not self._ruled_out[i])]
+        if len(ranked) == 1:
+            return [f"{self.best_name_} is the only candidate{' left' if len(order) > 1 else ''}."]
+        return verdict(self.names_, self._log_model_prior + self.log_evidence_, ranked, checks)
+
+
+def _checked(
+    given: Mapping[str, SoberCalibrator], X: Any, y: Any, has_rivals: bool
+) -> dict[str, Candidate]:
+    candidates = {}
+    for name, calibrator in given.items():
+        with _noting(f"Candidate {name!r} was refused, before any simulation."):
+            candidates[name] = Candidate(calibrator, X, y, has_rivals)
+    return candidates
 
 
 def _comparison(

@@ -108,7 +108,8 @@ class _ThinnedLikelihood(_SeriesLikelihood):
 
     def __init__(self, series: Series) -> None:
         assert series.stretch is not None and series.extent is not None
-        assert isinstance(length := series.priors.length, float)
+        length = series.priors.length
+        assert isinstance(length, float)
         self._readings = Readings(series.position, series.stretch, series.extent, length)
         super().__init__(series, self._readings.n)
         self._log_jacobian = -float(self._readings.share @ np.log(series.weight))

@@ -3,25 +3,37 @@
 from __future__ import annotations
 
 import numbers
-from collections.abc import Iterator, Mapping
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 import numpy as np
 from scipy import stats
 
+from .._experiments import (
+    Curve,
+    ExperimentDescription,
+    Key,
+    curves,
+    from_labels,
+    is_joint,
+    step_starts,
+    telling_rows,
+)
 from .._stored import stored
 from ..noise import Correlated, ModelError, PerExperiment, Relative
 from .marginals import ScipyMarginal, as_marginal, is_distribution
 from .thinning import LENGTH, WHITE, Thinning, is_logarithmic
 
-_MAX_READINGS = 1000
+_USUAL_READINGS, _MAX_READINGS = 20, 1000
+# So many rows of a curve give the likelihood of its readings.
+_ENOUGH_ROWS = 8000
 _RELATIVE_SCALE = stats.loguniform(1e-6, 10)
 
 # A known value, or the prior of an unknown one.
 Quantity = float | ScipyMarginal
-# (experiment, output); the experiment is None outside joint fits.
-Key = tuple[int | None, int]
+Experiments = Sequence[ExperimentDescription]
+ONE_TEST: Experiments = (ExperimentDescription(),)
 
 
 @stored
@@ -59,6 +71,14 @@ class Series:
         columns = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **columns)
 
+    def with_readings(self, factor: float) -> Series:
+        """A thinned series with this multiple of its stretches."""
+        if (thinning := self.priors.thinning) is None:
+            return self
+        thinning = replace(thinning, n_stretches=max(int(factor * thinning.n_stretches), 1))
+        stretch, extent = thinning.assign(self.position)
+        return replace(self, stretch=stretch, extent=extent)
+
 
 def split_into_series(
     noise: Any,
@@ -67,40 +87,126 @@ def split_into_series(
     known: Mapping[Key, NoisePriors] | None = None,
     strict: bool = True,
     n_held_out: int = 0,
+    experiments: Experiments = ONE_TEST,
 ) -> list[Series]:
-    """Apply ``noise`` to data with ``y`` of shape (n, n_outputs).
+    """Apply ``noise`` to data with ``y`` of shape (n, n_outputs), from these ``experiments``.
 
     Default priors depend on the data; those in ``known`` stay as an earlier fit set them.
     ``strict`` refuses data that would have a singular covariance. The last ``n_held_out`` rows are
     those that the earlier fit has not seen.
     """
-    found = []
-    for key, entries, model, n_outputs in _partition(noise, X, y, known):
-        rows = entries // y.shape[1]
-        if isinstance(model, ModelError):
-            priors = (known or {}).get(key) or _model_error_priors(model, X, y, key, entries)
-            unseen = rows >= len(X) - n_held_out
-            found.append(_thinned(model, key, entries, X[rows], y.flat[entries], priors, unseen))
-            continue
-        correlated = model if isinstance(model, Correlated) else None
-        position = X[rows, 0] if correlated is None else _position(model, X[rows], model.log)
-        scale = correlated.scale if correlated else model
-        if scale is noise and is_per_row(noise, *y.shape):
-            weight, scale = _deviations(noise, y.shape).flat[entries], 1.0
-        else:
-            weight, scale = _weight_and_scale(scale, X, y, entries, key)
-        scale = _of_output(scale, key[1], n_outputs, exactly=known is None or key[0] is None)
-        priors = (known or {}).get(key) or _priors(scale, correlated, y.flat[entries], position)
-        order = np.argsort(position, kind="stable")
-        if strict and not (weight > 0).all():
+    experiments = labelled(noise, experiments, X, y)
+    found = curves(experiments, y)
+    if is_joint(experiments) and _is_shared(noise, experiments):
+        found = _by_output(found)
+    if is_per_row(noise, *y.shape):
+        deviations = _deviations(noise, y.shape)
+        return [series_of(1.0, X, y, one, weight=deviations.flat[one.entries]) for one in found]
+    series = []
+    for curve in found:
+        model, priors = model_of(noise, curve.key[0]), (known or {}).get(curve.key)
+        held_out = curve.rows >= len(X) - n_held_out
+        series.append(one := series_of(model, X, y, curve, priors, held_out, is_part=bool(known)))
+        if strict and not (one.weight > 0).all():
             raise ValueError("y holds zeros, which relative noise takes as exact. Set a floor.")
-        if strict and priors.white == 0 and (np.diff(position[order]) == 0).any():
+        if strict and one.priors.white == 0 and (np.diff(one.position) == 0).any():
             raise ValueError(
                 "Correlated(white=0) makes rows at the same position identical, and X repeats "
                 "some. Leave white at None."
             )
-        found.append(Series(key, entries[order], position[order], weight[order], priors))
-    return found
+    return series
+
+
+def series_of(
+    model: Any,
+    X: np.ndarray,
+    y: np.ndarray,
+    curve: Curve,
+    priors: NoisePriors | None = None,
+    held_out: np.ndarray | None = None,
+    *,
+    weight: np.ndarray | None = None,
+    is_part: bool = False,
+) -> Series:
+    """One curve under one noise model. If it ``is_part`` of the data, outputs may be missing."""
+    own, values = X[curve.rows], y.flat[curve.entries]
+    if isinstance(model, ModelError):
+        priors = priors or _model_error_priors(model, X, y, curve)
+        held_out = np.zeros(len(own), dtype=bool) if held_out is None else held_out
+        return _thinned(model, curve.key, curve.entries, own, values, priors, held_out)
+    correlated = model if isinstance(model, Correlated) else None
+    position = own[:, 0] if correlated is None else _position(model, own, model.log)
+    scale = correlated.scale if correlated else model
+    if weight is None:
+        weight, scale = _weight_and_scale(scale, X, y, curve)
+    is_whole = not is_part or curve.experiment.outputs is None
+    scale = _of_output(scale, curve.key[1], curve.n_outputs, exactly=is_whole)
+    priors = priors or _priors(scale, correlated, values, position)
+    series = Series(curve.key, curve.entries, position, weight, priors)
+    return series.subset(np.argsort(position, kind="stable"))
+
+
+def labelled(noise: Any, experiments: Experiments, X: np.ndarray, y: np.ndarray) -> Experiments:
+    """The simulator's experiments, unless ``PerExperiment`` says that rows were stacked by hand."""
+    if not isinstance(noise, PerExperiment):
+        return experiments
+    if not isinstance(noise.noises, list | tuple | np.ndarray):
+        raise TypeError(f"PerExperiment takes a list of noise models; got {noise.noises!r}.")
+    if is_joint(experiments):
+        return experiments
+    # An index beyond the list is refused before a test is made for every number below it.
+    if X.shape[1] > 2 and X[:, -1].max() % 1 == 0:
+        model_of(noise, max(int(X[:, -1].max()), 0))
+    if y[0].size > 1 or (by_hand := from_labels(X, experiments[0])) is None:
+        raise ValueError(
+            "PerExperiment needs stacked data: a 1-D y, and the output and experiment index in "
+            "the last two columns of X. JointSimulator.stack makes them."
+        )
+    return by_hand
+
+
+def model_of(noise: Any, experiment: int | None) -> Any:
+    if not isinstance(noise, PerExperiment):
+        return noise
+    assert experiment is not None
+    if experiment >= len(noise.noises):
+        raise ValueError(
+            f"X holds experiment {experiment}, but PerExperiment has only {len(noise.noises)} "
+            "noise models. Give one per experiment."
+        )
+    return noise.noises[experiment]
+
+
+def within(series: Sequence[Series], entries: np.ndarray) -> list[Series]:
+    """The series of data that hold only these entries, which are sorted."""
+    return [
+        replace(one.subset(kept), entries=np.searchsorted(entries, one.entries[kept]))
+        for one in series
+        if (kept := np.isin(one.entries, entries)).any()
+    ]
+
+
+def condensed(series: Sequence[Series], y: np.ndarray) -> tuple[np.ndarray, list[Series]]:
+    """The rows of ``y`` that suffice for the likelihood, and the series of those alone.
+
+    Only readings can do without rows: each row that is left stands for those around it.
+    """
+    width, needed = y[0].size, []
+    for one in series:
+        chosen: Any = slice(None)
+        if one.stretch is not None and len(one.entries) > _ENOUGH_ROWS:
+            firsts = np.unique(one.stretch, return_index=True)[1]
+            chosen = np.r_[telling_rows(one.position, y.flat[one.entries], _ENOUGH_ROWS), firsts]
+        needed.append(one.entries[chosen] // width)
+    if len(rows := np.unique(np.concatenate(needed))) == len(y):
+        return rows, list(series)
+    kept = within(series, (rows[:, None] * width + np.arange(width)).ravel())
+    for one in kept:
+        if (thinning := one.priors.thinning) is not None:
+            assert one.stretch is not None and one.extent is not None
+            for part in (one.stretch % 2 == 0, one.stretch % 2 == 1):
+                one.extent[part] = thinning.assign(one.position[part])[1] if part.any() else 0
+    return rows, kept
 
 
 def is_per_row(noise: Any, n_rows: int, n_outputs: int) -> bool:
@@ -110,50 +216,25 @@ def is_per_row(noise: Any, n_rows: int, n_outputs: int) -> bool:
     return len(noise) == n_rows and (np.ndim(noise) == 2 or n_rows != n_outputs)
 
 
-def curves(X: np.ndarray, y: np.ndarray, stacked: bool) -> Iterator[tuple[Key, np.ndarray]]:
-    """The entries of the flattened ``y``, (n, n_outputs), that make up each measured curve."""
-    if not stacked:
-        for output in range(y.shape[1]):
-            yield (None, output), np.arange(len(y)) * y.shape[1] + output
-        return
-    for output, experiment in np.unique(X[:, -2:], axis=0).astype(int).tolist():
-        yield (experiment, output), np.flatnonzero((X[:, -2:] == (output, experiment)).all(axis=1))
+def _is_shared(noise: Any, experiments: Experiments) -> bool:
+    """Independent errors are those of one sensor, in all tests that measure the same things."""
+    is_independent = not isinstance(noise, PerExperiment | ModelError | Correlated)
+    return is_independent and len({one.quantities for one in experiments} - {()}) < 2
 
 
-def may_be_stacked(X: np.ndarray, y: np.ndarray) -> bool:
-    """Whether the last two columns of ``X`` can be indices of the output and the experiment."""
-    labels = X[:, -2:]
-    return y.shape[1] == 1 and X.shape[1] > 2 and bool((labels == np.abs(labels.round())).all())
-
-
-def _partition(
-    noise: Any, X: np.ndarray, y: np.ndarray, known: Mapping[Key, NoisePriors] | None
-) -> Iterator[tuple[Key, np.ndarray, Any, int]]:
-    """Each series' key, entries and noise model, and the number of outputs of its experiment."""
-    if not isinstance(noise, PerExperiment):
-        stacked = isinstance(noise, ModelError) and may_be_stacked(X, y)
-        if stacked:
-            stacked = next(iter(known))[0] is not None if known else X[:, -2].min() == 0
-        for key, entries in curves(X, y, stacked):
-            yield key, entries, noise, y.shape[1]
-        return
-    if not isinstance(noise.noises, list | tuple | np.ndarray):
-        raise TypeError(f"PerExperiment takes a list of noise models; got {noise.noises!r}.")
-    labels = X[:, -2:]
-    if not may_be_stacked(X, y):
-        raise ValueError(
-            "PerExperiment needs stacked data: a 1-D y, and the output and experiment index in "
-            "the last two columns of X. JointSimulator.stack makes them."
-        )
-    if labels[:, 1].max() >= len(noise.noises):
-        raise ValueError(
-            f"X holds experiment {labels[:, 1].max():.0f}, but PerExperiment has only "
-            f"{len(noise.noises)} noise models. Give one per experiment."
-        )
-    for key, rows in curves(X, y, stacked=True):
-        experiment = int(labels[rows[0], 1])
-        n_outputs = int(labels[labels[:, 1] == experiment, 0].max()) + 1
-        yield key, rows, noise.noises[experiment], n_outputs
+def _by_output(found: Sequence[Curve]) -> list[Curve]:
+    """Each output of all experiments as one curve, of one experiment that holds all rows."""
+    rows, outputs = np.hstack([[one.rows, np.full_like(one.rows, one.key[1])] for one in found])
+    if any(one.experiment.outputs is None for one in found):
+        whole = ExperimentDescription()
+    else:
+        whole = ExperimentDescription(rows=rows, outputs=outputs)
+    entries, n_outputs = np.hstack([one.entries for one in found]), int(outputs.max()) + 1
+    masks = {j: outputs == j for j in np.unique(outputs).tolist()}
+    return [
+        Curve((None, j), np.sort(rows[own]), np.sort(entries[own]), n_outputs, whole)
+        for j, own in masks.items()
+    ]
 
 
 def _position(model: Correlated | ModelError, X: np.ndarray, log: Any) -> np.ndarray:
@@ -195,40 +276,47 @@ def _thinned(
 
 
 def _model_error_priors(
-    model: ModelError, X: np.ndarray, y: np.ndarray, key: Key, entries: np.ndarray
+    model: ModelError, X: np.ndarray, y: np.ndarray, curve: Curve
 ) -> NoisePriors:
-    count, log = model.n_readings, model.log
+    is_auto, log = isinstance(model.n_readings, str) and model.n_readings == "auto", model.log
+    count: Any = _USUAL_READINGS if is_auto else model.n_readings
     if not (isinstance(count, numbers.Integral) and 2 <= int(count) <= _MAX_READINGS):
-        raise ValueError(f"n_readings must be an integer from 2 to {_MAX_READINGS}; got {count!r}.")
+        raise ValueError(
+            f"n_readings must be 'auto' or an integer from 2 to {_MAX_READINGS}; got {count!r}."
+        )
     if not (isinstance(log, bool | np.bool_) or log == "auto"):
         raise ValueError(f"ModelError's log must be True, False or 'auto'; got {log!r}.")
-    own, values = X[entries // y.shape[1]], y.flat[entries]
+    own, values = X[curve.rows], y.flat[curve.entries]
     log = is_logarithmic(_position(model, own, False)) if log == "auto" else bool(log)
     position = _position(model, own, log)
     thinning, scale = Thinning.of(position, values, log, int(count)), None
-    n_outputs = y.shape[1] if key[0] is None else X[X[:, -1] == key[0], -2].max() + 1
-    if log and n_outputs == 2:  # The real and imaginary part of a spectrum.
-        modulus = _magnitude(Relative(modulus=True), X, y, key).flat[entries]
-        thinning, scale = thinning.relative_to(position, modulus), _RELATIVE_SCALE
+    if is_auto and not log and model.column == 0:
+        thinning = thinning.following(step_starts(curve.experiment.current, position))
+    if log and curve.n_outputs == 2:  # The real and imaginary part of a spectrum.
+        thinning, scale = thinning.relative_to(position, _modulus(X, y, curve)), _RELATIVE_SCALE
     return NoisePriors(_scale_prior(scale, values), LENGTH * thinning.span, WHITE, thinning)
 
 
 def _weight_and_scale(
-    scale: Any, X: np.ndarray, y: np.ndarray, entries: np.ndarray, key: Key
+    scale: Any, X: np.ndarray, y: np.ndarray, curve: Curve
 ) -> tuple[np.ndarray, Any]:
     if isinstance(scale, Relative):
         if not (isinstance(scale.floor, numbers.Real) and 0 <= float(scale.floor) < np.inf):
             raise ValueError(f"Relative's floor must be a number, 0 or more; got {scale.floor!r}.")
-        weight = np.hypot(_magnitude(scale, X, y, key).flat[entries], scale.floor)
-        wide = _RELATIVE_SCALE
+        magnitude = _modulus(X, y, curve) if scale.modulus else y.flat[curve.entries]
+        weight, wide = np.hypot(magnitude, scale.floor), _RELATIVE_SCALE
         if np.ndim(scale.scale) == 1:
             return weight, [wide if one is None else one for one in scale.scale]
         return weight, wide if scale.scale is None else scale.scale
     if callable(scale) and not is_distribution(scale) and not isinstance(scale, type):
-        # A copy of the series' own rows: those of other experiments may mean nothing to it.
-        rows = entries // y.shape[1]
-        return _deviations(scale(X[rows]), y[rows].shape)[:, entries[0] % y.shape[1]], 1.0
-    return np.ones(len(entries)), scale
+        # A copy of the experiment's own rows: those of others may mean nothing to it.
+        rows = curve.experiment.rows
+        rows = np.arange(len(X)) if rows is None else np.sort(rows)
+        given = np.asarray(scale(X[rows]), dtype=float)
+        is_single = given.shape in ((len(rows),), (len(rows), 1))
+        deviations = _deviations(given, (len(rows), 1 if is_single else curve.n_outputs))
+        return deviations[np.searchsorted(rows, curve.rows), 0 if is_single else curve.key[1]], 1.0
+    return np.ones(len(curve.rows)), scale
 
 
 def _deviations(given: Any, shape: tuple[int, ...]) -> np.ndarray:
@@ -253,15 +341,21 @@ def _of_output(scale: Any, output: int, n_outputs: int, exactly: bool) -> Any:
     return list(scale)[output]
 
 
-def _magnitude(relative: Relative, X: np.ndarray, y: np.ndarray, key: Key) -> np.ndarray:
-    if not relative.modulus:
-        return np.abs(y)
-    if key[0] is None:
-        return np.broadcast_to(np.linalg.norm(y, axis=1, keepdims=True), y.shape)
-    # Stacked data hold the outputs of one measurement in several rows.
-    point = np.unique(np.delete(X, -2, axis=1), axis=0, return_inverse=True)[1].ravel()
-    _, cell, repeats = np.unique(X, axis=0, return_inverse=True, return_counts=True)
-    return np.sqrt(np.bincount(point, y[:, 0] ** 2 / repeats[cell.ravel()]))[point, None]
+def _modulus(X: np.ndarray, y: np.ndarray, curve: Curve) -> np.ndarray:
+    """The norm of all outputs of the measurement, at each of the curve's rows."""
+    rows, outputs = curve.experiment.rows, curve.experiment.outputs
+    if rows is None or outputs is None:
+        return np.linalg.norm(y[curve.rows], axis=1)
+    # Stacked data hold the outputs of a measurement in rows that differ only in the output's index.
+    # Where a measurement is repeated, its n-th rows of each output belong together.
+    shared = X[rows][:, (X[rows] != outputs[:, None]).any(axis=0)]
+    cell = np.unique(np.c_[shared, outputs], axis=0, return_inverse=True)[1].ravel()
+    order, repeat = np.lexsort((rows, cell)), np.empty_like(cell)
+    repeat[order] = np.arange(len(cell)) - np.searchsorted(cell[order], cell[order])
+    point = np.unique(np.c_[shared, repeat], axis=0, return_inverse=True)[1].ravel()
+    modulus = np.empty(len(X))
+    modulus[rows] = np.sqrt(np.bincount(point, y[rows, 0] ** 2))[point]
+    return modulus[curve.rows]
 
 
 def _priors(

@@ -31,10 +31,11 @@ _UNEVENNESS = 0.25
 @stored
 @dataclass(frozen=True, eq=False)
 class Thinning:
-    """Equal stretches of a record, and the size of the error along it relative to a plateau's.
+    """The stretches of a record, and the size of the error along it relative to a plateau's.
 
     Positions are decimal logarithms if ``log``. The stretches go on beyond the record's ends.
-    If ``is_relative``, the weights are a spectrum's modulus instead.
+    They are equal unless their ``edges`` are given. If ``is_relative``, the weights are a
+    spectrum's modulus instead.
     """
 
     log: bool
@@ -44,11 +45,21 @@ class Thinning:
     knots: np.ndarray
     weights: np.ndarray
     is_relative: bool = False
+    edges: np.ndarray | None = None
 
     @classmethod
     def of(cls, position: np.ndarray, values: np.ndarray, log: bool, n_stretches: int) -> Thinning:
         span = float(np.ptp(position)) or 1.0
         return cls(log, float(position.min()), span, n_stretches, *_steepness(position, values))
+
+    def following(self, step_starts: np.ndarray) -> Thinning:
+        """With a stretch for each step, if there are more of those. Long steps get several."""
+        if len(step_starts) < self.n_stretches:
+            return self
+        starts = np.r_[self.origin, step_starts, self.origin + self.span]
+        counts = np.maximum((np.diff(starts) * self.n_stretches / self.span).round(), 1)
+        edges = np.interp(np.arange(counts.sum() + 1), np.append(0, counts.cumsum()), starts)
+        return replace(self, n_stretches=len(edges) - 1, edges=edges)
 
     def along(self, position: np.ndarray, values: np.ndarray) -> Thinning:
         """The same stretches, with the weights of another curve, unless it is half a spectrum."""
@@ -66,10 +77,21 @@ class Thinning:
     def weight_at(self, position: np.ndarray) -> np.ndarray:
         return np.interp(position, self.knots, self.weights)
 
+    def is_apart(self, x: np.ndarray, fitted: np.ndarray) -> np.ndarray:
+        """Which values of its column of X lie over a stretch away from all fitted ones."""
+        x, fitted = (np.log10(one) if self.log else one for one in (x, np.unique(fitted)))
+        usual = np.median(np.diff(fitted)) if len(fitted) > 1 else 0.0
+        nearest = fitted[np.interp(x, fitted, np.arange(len(fitted))).round().astype(int)]
+        return np.abs(x - nearest) > max(self.span / self.n_stretches, usual)
+
     def assign(self, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's stretch, and the part of that stretch to which it is the nearest row."""
+        offset = position - self.origin
+        if self.edges is not None:
+            even = np.linspace(0, self.span, len(self.edges))
+            offset += np.interp(position, self.edges, even + self.origin - self.edges)
         # The factor keeps the last row inside the last stretch.
-        scaled = (position - self.origin) * (self.n_stretches * (1 - 1e-9) / self.span)
+        scaled = offset * (self.n_stretches * (1 - 1e-9) / self.span)
         distinct, row, repeats = np.unique(scaled, return_inverse=True, return_counts=True)
         stretch = np.floor(distinct)
         borders = np.concatenate([distinct[:1], (distinct[1:] + distinct[:-1]) / 2, distinct[-1:]])

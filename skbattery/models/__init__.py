@@ -1,5 +1,6 @@
 """Battery simulators: callables ``simulator(X, params)`` with scikit-learn's ``get_params``."""
 
+from skbattery._experiments import ExperimentDescription
 from skbattery._stored import publish
 from skbattery.models._balance import ElectrodeBalance
 from skbattery.models._circuit import EquivalentCircuit
@@ -16,6 +17,7 @@ from skbattery.models._thevenin import TheveninCircuit
 __all__ = [
     "ElectrodeBalance",
     "EquivalentCircuit",
+    "ExperimentDescription",
     "JointSimulator",
     "KneeModel",
     "Pulse",

@@ -12,6 +12,7 @@ from scipy.interpolate import PchipInterpolator
 from scipy.stats import arcsine, loguniform, uniform
 
 from skbattery.models._base import (
+    VOLTAGE,
     ClosedFormModel,
     Params,
     check_positive,
@@ -149,6 +150,9 @@ class ElectrodeBalance(ClosedFormModel):
 
     def _defaults(self) -> Params:
         return dict.fromkeys([_OFFSET, *_MODES.values()], 0.0)
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return {"quantities": (VOLTAGE,)}
 
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         self._potentials()

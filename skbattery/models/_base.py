@@ -12,9 +12,12 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbattery._experiments import ExperimentDescription
 from skbattery._storable import Storable
 
 Params = Mapping[str, Any]
+VOLTAGE = "Voltage [V]"
+IMPEDANCE = ("Real impedance [Ohm]", "Imaginary impedance [Ohm]")
 
 
 def first_column(X: ArrayLike) -> np.ndarray:
@@ -132,7 +135,36 @@ def reject_missing(names: Collection[str], required: Iterable[str]) -> None:
         )
 
 
-class ClosedFormModel(Storable, ABC):
+class SingleExperiment(Storable, ABC):
+    """A simulator of one test."""
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        """Return the fields of its description that are known."""
+        return {}
+
+    def describe_experiments(
+        self, X: ArrayLike, params: Params | None = None
+    ) -> list[ExperimentDescription]:
+        """Say what this simulator's one test measures, and under which conditions it runs.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 1)
+        params : dict of str to float, default=None
+            Without them, whatever depends on a parameter is left out.
+
+        Returns
+        -------
+        list of ExperimentDescription
+        """
+        return [ExperimentDescription(simulator=self, **self._description(params))]
+
+    @abstractmethod
+    def __call__(self, X: ArrayLike, params: Params) -> np.ndarray:
+        """Return the output for each row of ``X``, given a dict of parameter values."""
+
+
+class ClosedFormModel(SingleExperiment):
     """A simulator with a fixed list of parameters, cheap enough to check on every call."""
 
     @property

@@ -3,13 +3,21 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterable, Mapping, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
+from scipy.stats import loguniform, uniform
 
+from skbattery._experiments import ExperimentDescription, experiments_of, from_labels, is_joint
+from skbattery._fingerprint import fingerprint
 from skbattery._storable import Storable
 from skbattery.models._base import Params, is_column, measured_values, reject_unknown
+
+# An unbounded prior is covered between these quantiles.
+_TAILS = (0.001, 0.999)
+_LOGARITHMIC = ("loguniform", "reciprocal", "lognorm")
 
 
 class JointSimulator(Storable):
@@ -27,7 +35,8 @@ class JointSimulator(Storable):
     Parameters
     ----------
     experiments : list of (str, callable)
-        Names and simulators. Their settings are reached as ``<name>__<setting>``.
+        Names and simulators. ``set_params`` reaches one's settings as ``<name>__<setting>``, and
+        a plain ``<setting>``, such as ``model``, in all that have it.
 
     Examples
     --------
@@ -74,11 +83,20 @@ class JointSimulator(Storable):
         return params
 
     def set_params(self, **params: Any) -> JointSimulator:
-        """Change settings, replace experiments by name, or change their settings."""
+        """Change settings, replace experiments by name, or change the settings of one or of all."""
         self.experiments = params.pop("experiments", self.experiments)
-        if params and not params.keys().isdisjoint(self._simulators()):
+        if not params:
+            return self
+        if not params.keys().isdisjoint(names := self._simulators()):
             self.experiments = [(name, params.pop(name, old)) for name, old in self.experiments]
-        return super().set_params(**params)
+        settings = self.get_params()
+        of_all: dict[str, Any] = {}
+        for key in list(params):
+            setting = key.partition("__")[0]
+            owners = [name for name in names if f"{name}__{setting}" in settings]
+            if owners and setting not in names:
+                of_all |= dict.fromkeys([f"{name}__{key}" for name in owners], params.pop(key))
+        return super().set_params(**of_all | params)
 
     def stack(self, data: Mapping[str, tuple[ArrayLike, ArrayLike]]) -> tuple[np.ndarray, ...]:
         """Put the experiments' measurements into long format.
@@ -126,22 +144,62 @@ class JointSimulator(Storable):
                 raise ValueError(f"Every experiment has its own {name!r}. Remove the shared one.")
         return {experiment: shared | route for experiment, route in routes.items()}
 
-    def _split(self, X: ArrayLike) -> Iterable[tuple[str, Any, np.ndarray, np.ndarray]]:
-        """Yield name, simulator, row numbers and rows of each experiment that has rows."""
-        X, simulators = np.asarray(X, dtype=float), self._simulators()
-        if not (
-            X.ndim == 2
-            and X.shape[1] > 2
-            and np.isin(X[:, -1], range(len(simulators))).all()
-            and ((X[:, -2] >= 0) & (X[:, -2] == np.floor(X[:, -2]))).all()
-        ):
+    def _labelled(self, X: np.ndarray) -> list[ExperimentDescription]:
+        """Return each experiment's name, simulator, rows and outputs."""
+        simulators = self._simulators()
+        is_indexed = X.ndim == 2 and X[:, -1:].max(initial=0) < len(simulators)
+        if not (found := from_labels(X) if is_indexed else None):
             raise ValueError(
                 "X must hold conditions, then the output's index, then the experiment's index "
                 f"from 0 to {len(simulators) - 1}. Make it with JointSimulator.stack."
             )
-        for index, (name, simulator) in enumerate(simulators.items()):
-            if (rows := np.flatnonzero(X[:, -1] == index)).size:
-                yield name, simulator, rows, X[rows]
+        absent = ExperimentDescription(rows=np.arange(0), outputs=np.arange(0))
+        found += [absent] * (len(simulators) - len(found))
+        return [
+            replace(one, name=name, simulator=simulator)
+            for one, (name, simulator) in zip(found, simulators.items(), strict=True)
+        ]
+
+    def _split(self, X: ArrayLike) -> Iterable[tuple[str, Any, np.ndarray, np.ndarray]]:
+        """Yield name, simulator, row numbers and rows of each experiment that has rows."""
+        X = np.asarray(X, dtype=float)
+        for one in self._labelled(X):
+            if one.rows is not None and one.rows.size:
+                yield one.name, one.simulator, one.rows, X[one.rows]
+
+    def describe_experiments(
+        self, X: ArrayLike, params: Params | None = None
+    ) -> list[ExperimentDescription]:
+        """Say which experiment and output each row belongs to, and how each experiment runs.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, n_conditions + 2)
+            Rows in long format.
+        params : dict of str to float, default=None
+            Without them, whatever depends on a parameter is left out.
+
+        Returns
+        -------
+        list of ExperimentDescription
+            One for each experiment, in their order.
+        """
+        X, routes, described = np.asarray(X, dtype=float), self._route(params or ()), []
+        for one in self._labelled(X):
+            route, own = routes[one.name], X[one.rows, :-2]
+            # An experiment without rows need not have its parameters.
+            values = {k: params[v] for k, v in route.items()} if params and len(own) else None
+            inner = experiments_of(one.simulator, own, values)
+            described.append(
+                replace(
+                    one if is_joint(inner) else inner[0],
+                    own_parameters={key: name for key, name in route.items() if key != name},
+                    name=one.name,
+                    rows=one.rows,
+                    outputs=one.outputs,
+                )
+            )
+        return described
 
     def check_parameters(self, X: ArrayLike, names: Iterable[str]) -> None:
         """Raise ``ValueError`` if an experiment with rows in ``X`` refuses its parameters.
@@ -167,7 +225,7 @@ class JointSimulator(Storable):
     def default_prior(self, X: ArrayLike, y: ArrayLike) -> dict[str, Any]:
         """Return the experiments' default priors as one.
 
-        A parameter is shared, and has the prior of the first experiment that knows it. Those that
+        A parameter is shared, and its prior covers those of all experiments. The parameters that
         a simulator lists in ``own_parameters`` belong to each experiment alone.
 
         Parameters
@@ -180,7 +238,7 @@ class JointSimulator(Storable):
         dict of str to distribution
         """
         y = measured_values(y, np.shape(X)[:1])
-        prior: dict[str, Any] = {}
+        offered: dict[str, list[Any]] = {}
         for name, simulator, rows, own in self._split(X):
             if not hasattr(simulator, "default_prior"):
                 raise ValueError(f"The simulator of experiment {name!r} has no default prior.")
@@ -192,8 +250,8 @@ class JointSimulator(Storable):
             )
             for key, distribution in found.items():
                 is_own = key in getattr(simulator, "own_parameters", ())
-                prior.setdefault(f"{name}__{key}" if is_own else key, distribution)
-        return prior
+                offered.setdefault(f"{name}__{key}" if is_own else key, []).append(distribution)
+        return {name: _covering(name, priors) for name, priors in offered.items()}
 
     def operating_point(self, X: ArrayLike, params: Params) -> np.ndarray:
         """Return each experiment's ``operating_point``, (n, 3); NaN where it has none."""
@@ -230,6 +288,25 @@ class JointSimulator(Storable):
                 )
             result[..., rows] = table[..., np.argsort(order)[place.ravel()], own[:, -2].astype(int)]
         return result
+
+
+def _covering(name: str, priors: Sequence[Any]) -> Any:
+    """One prior for the range of all of these, whatever their order."""
+    if len({fingerprint(one) for one in priors}) == 1:
+        return priors[0]
+    families = {getattr(getattr(one, "dist", None), "name", None) for one in priors}
+    if None in families:
+        raise ValueError(
+            f"The experiments' default priors of {name!r} differ, and are not all frozen "
+            "scipy.stats distributions. Give that prior yourself."
+        )
+    ends = np.array(
+        [np.where(np.isfinite(p.support()), p.support(), p.ppf(_TAILS)) for p in priors]
+    )
+    low, high = ends.min(), ends.max()
+    if low > 0 and not families.isdisjoint(_LOGARITHMIC):
+        return loguniform(low, high)
+    return uniform(low, high - low)
 
 
 def _runs(params: Params) -> tuple[int, ...]:

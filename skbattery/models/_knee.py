@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
@@ -38,6 +40,9 @@ class KneeModel(ClosedFormModel):
         check_count("n_knees", self.n_knees)
         knees = range(1, self.n_knees + 1)
         return ["rate0", *(f"{kind}{i}" for i in knees for kind in ("knee", "rate"))]
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return {"quantities": ("Relative capacity",), "is_ageing": True}
 
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         return elapsed(X)

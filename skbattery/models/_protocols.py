@@ -161,6 +161,18 @@ class Drive:
         return np.searchsorted(switches, time, side="right" if self.counts_from_end else "left")
 
 
+def described_current(protocol: Any, params: Params | None) -> tuple[np.ndarray, ...] | None:
+    """Return the times and currents of a protocol that prescribes them, and otherwise None."""
+    try:
+        drive = Drive(protocol)
+    except ValueError:  # An experiment's steps, or a fault that a run will name.
+        return None
+    if not set(drive.names) <= set(params or ()):
+        return None
+    stretches = drive.stretches(params or {})
+    return tuple(np.hstack([[one.time, one.current] for one in stretches]))
+
+
 def plan_steps(corners: np.ndarray) -> tuple[float, np.ndarray]:
     """Return a solver's longest step, 0 for no limit, and the corners at which it must stop.
 

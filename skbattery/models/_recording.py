@@ -9,6 +9,7 @@ from typing import Any
 import numpy as np
 from scipy.integrate import cumulative_trapezoid, trapezoid
 
+from skbattery._experiments import telling_rows
 from skbattery._stored import stored
 from skbattery.io._cycler.current_sign import find_steps
 from skbattery.io._cycler.voltage_sign import LARGE_DRIFT, sign_by_voltage
@@ -41,9 +42,13 @@ ZERO_CELSIUS = 273.15
 
 @stored
 class ReplayedCurrent(tuple[np.ndarray, np.ndarray]):
-    """A ``(time, current)`` protocol from a measurement, with its opening rest voltage."""
+    """A ``(time, current)`` protocol from a measurement, with its opening rest voltage.
+
+    ``temperature`` holds times and the smoothed log in °C, if there is one.
+    """
 
     rest_voltage: float | None = None
+    temperature: tuple[np.ndarray, np.ndarray] | None = None
 
 
 @dataclass(frozen=True)
@@ -93,18 +98,17 @@ class Recording:
         protocol = ReplayedCurrent(_without_jitter(*switched[:, switched[0] >= start]))
         protocol.rest_voltage = float(voltage[n_resting - 1]) if n_resting else None
         temperature = None if celsius is None else _in_kelvin(time, celsius, start)
-        return cls(protocol, time[fitted], voltage[fitted], temperature)
+        recording = cls(protocol, time[fitted], voltage[fitted], temperature)
+        if temperature is not None:
+            knots, kelvin = recording.smooth_temperature()
+            protocol.temperature = knots, kelvin - ZERO_CELSIUS
+        return recording
 
     def thinned(self, max_rows: int | None) -> Recording:
         """With rows spread evenly over the time and the voltage's changes, taken together."""
         if max_rows is None or len(self.time) <= max_rows:
             return self
-        changes = np.abs(np.diff(self.voltage))
-        steps = np.diff(self.time) / np.ptp(self.time) + changes / (changes.sum() or 1.0)
-        length = np.append(0, steps.cumsum())
-        # The row nearest to each level, so that both sides of a jump or a gap are kept.
-        nearest = np.interp(np.linspace(0, length[-1], max_rows), length, np.arange(len(length)))
-        kept = np.unique(nearest.round().astype(int))
+        kept = telling_rows(self.time, self.voltage, max_rows)
         return replace(self, time=self.time[kept], voltage=self.voltage[kept])
 
     def smooth_temperature(self) -> tuple[np.ndarray, np.ndarray]:

@@ -2,10 +2,12 @@
 
 from __future__ import annotations
 
+from typing import Any
+
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skbattery.models._base import ClosedFormModel, Params, check_positive, elapsed
+from skbattery.models._base import VOLTAGE, ClosedFormModel, Params, check_positive, elapsed
 
 
 class SiliconRelaxation(ClosedFormModel):
@@ -30,6 +32,9 @@ class SiliconRelaxation(ClosedFormModel):
     def parameter_names(self) -> list[str]:
         """Names that ``params`` must hold."""
         return ["dU", "slope", "tau"]
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return {"quantities": (VOLTAGE,)}
 
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         return elapsed(X)

@@ -15,6 +15,7 @@ from skbattery.models._recording import ZERO_CELSIUS, Recording, ReplayedCurrent
 # The settings under which a simulator repeats a recording, and what was measured of its output.
 Adapter = Callable[[Recording], tuple[dict[str, Any], np.ndarray]]
 
+VOLTAGES = ("Voltage [V]", "Terminal voltage [V]", "Battery voltage [V]")
 _LOWER, _UPPER = "Lower voltage cut-off [V]", "Upper voltage cut-off [V]"
 _AMBIENT, _INITIAL = "Ambient temperature [K]", "Initial temperature [K]"
 # Volts between the data and the cut-offs. A cell frozen at a cut-off within the data would seem
@@ -125,7 +126,7 @@ def _temperatures(recording: Recording, is_isothermal: bool) -> dict[str, Any]:
 
 
 def _measured(output: Any, recording: Recording) -> np.ndarray:
-    if output in ("Voltage [V]", "Terminal voltage [V]", "Battery voltage [V]"):
+    if output in VOLTAGES:
         return recording.voltage
     name = output.lower() if isinstance(output, str) else ""
     if name.endswith(("cell temperature [k]", "cell temperature [c]", "surface temperature [k]")):

@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from itertools import pairwise
+from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -129,6 +130,9 @@ class SeiGrowth(ClosedFormModel):
         check_positive("discharge_hours", self.discharge_hours)
         if self.charge_hours + self.discharge_hours > 24:
             raise ValueError("charge_hours and discharge_hours must not add up to more than 24.")
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return {"quantities": ("Relative capacity",), "is_ageing": True}
 
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         self._check_day()

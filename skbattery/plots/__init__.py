@@ -12,6 +12,7 @@ from ._evidence import EvidenceDisplay
 from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
 from ._inverse import ClusterDisplay, CoverageDisplay
 from ._predictive import PredictiveDisplay
+from ._validation import ValidationDisplay
 from ._violin import ViolinDisplay
 
 __all__ = [
@@ -25,6 +26,7 @@ __all__ = [
     "EvidenceDisplay",
     "NyquistDisplay",
     "PredictiveDisplay",
+    "ValidationDisplay",
     "ViolinDisplay",
 ]
 publish(__name__)

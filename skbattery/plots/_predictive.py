@@ -8,8 +8,9 @@ from typing import Any, Self
 import numpy as np
 from matplotlib.lines import Line2D
 from numpy.typing import ArrayLike
-from sklearn.utils import check_array, check_consistent_length
+from sklearn.utils import _safe_indexing, check_array, check_consistent_length
 
+from .._experiments import Curve, curves, experiments_of
 from ._axes import axes_grid, scale_axis
 from ._curves import add_density_bar, draw_curves, draw_points
 from ._draws import fitted, simulate_draws
@@ -77,6 +78,7 @@ class PredictiveDisplay:
         X: ArrayLike,
         y: ArrayLike,
         *,
+        test: str | None = None,
         simulator: Any = None,
         corrected: bool | str = "auto",
         X_model: ArrayLike | None = None,
@@ -94,7 +96,9 @@ class PredictiveDisplay:
             Of a selector or grid search, the best estimator is shown.
         X : array-like of shape (n, n_conditions)
         y : array-like of shape (n,) or (n, n_outputs)
-            Training or held-out data. Of a joint fit, pass the rows of one curve.
+            Training or held-out data. Of several tests, pass one curve's rows, or name a ``test``.
+        test : str, default=None
+            The name of the experiment whose rows to show. ``output`` then chooses among its curves.
         simulator : callable, default=None
             For a test that the fit has not seen, as in ``predict``.
         corrected : bool or "auto", default="auto"
@@ -116,6 +120,12 @@ class PredictiveDisplay:
         rows = check_array(X, dtype=np.float64, input_name="X")
         values = check_array(y, dtype=np.float64, ensure_2d=False, input_name="y")
         check_consistent_length(rows, values)
+        described = getattr(estimator, "simulator", None) if simulator is None else simulator
+        shown = curves(experiments_of(described, rows), values)
+        if test is not None:
+            shown = [_curve_of(test, output, shown)]
+            chosen_rows, output = shown[0].rows, shown[0].entries[0] % values[0].size
+            X, rows, values = _safe_indexing(X, chosen_rows), rows[chosen_rows], values[chosen_rows]
         grid = rows if X_model is None else check_array(X_model, dtype=np.float64)
         if grid.shape[1] != rows.shape[1]:
             raise ValueError(f"X_model has {grid.shape[1]} columns, but X has {rows.shape[1]}.")
@@ -132,9 +142,9 @@ class PredictiveDisplay:
         if mean.size != values.size:
             raise ValueError(f"y has shape {values.shape}, but the model gives {mean.shape}.")
         shape = (len(grid), *mean.shape[1:])
-        curves, density = np.empty((0, *shape)), np.empty(0)
+        drawn, density = np.empty((0, *shape)), np.empty(0)
         if n_draws is not None:
-            curves, density = simulate_draws(
+            drawn, density = simulate_draws(
                 estimator, grid, shape, n_draws, random_state, simulator
             )
         values_per_row = mean[0].size
@@ -144,11 +154,17 @@ class PredictiveDisplay:
         heading = y.columns[output] if hasattr(y, "columns") else getattr(y, "name", None)
         if heading is not None:
             options.setdefault("ylabel", label_for(heading))
+        if len(shown) == values_per_row or test is not None:
+            curve = shown[output if len(shown) > 1 else 0]
+            if curve.quantity:
+                options.setdefault("ylabel", label_for(curve.quantity))
+            if column == 0 and curve.experiment.current is not None:
+                options.setdefault("xlabel", "Time [s]")
         return cls(
             rows[:, column],
             values,
             x_model=grid[:, column],
-            curves=curves.reshape(len(curves), len(grid), values_per_row)[:, :, output],
+            curves=drawn.reshape(len(drawn), len(grid), values_per_row)[:, :, output],
             density=density,
             mean=mean,
             std=std,
@@ -170,7 +186,8 @@ class PredictiveDisplay:
         ax : Axes or pair of Axes, default=None
             A single one is divided.
         xlabel, ylabel : str
-            With the unit in closing brackets. By default, the names of pandas columns.
+            With the unit in closing brackets. By default, the names of pandas columns, or else
+            those that the simulator describes.
         log_x : bool, default=False
         colorbar : bool, default=True
         """
@@ -218,3 +235,12 @@ class PredictiveDisplay:
             for side, at_side in (("right", across > 0.5), ("left", across < 0.5))
         }
         return min(covered, key=covered.__getitem__)
+
+
+def _curve_of(test: str, output: int, found: list[Curve]) -> Curve:
+    if not (own := [curve for curve in found if curve.experiment.name == test]):
+        names = [name for name in dict.fromkeys(one.experiment.name for one in found) if name]
+        raise ValueError(f"X holds no rows of a test named {test!r}, but only of {names}.")
+    if output not in range(-len(own), len(own)):
+        raise ValueError(f"output={output!r}, but the test {test!r} has only {len(own)}.")
+    return own[output]

@@ -83,8 +83,8 @@ def test_bad_settings(cal, settings, message):
 
 
 def test_too_many_values_to_store(cal):
-    with pytest.raises(ValueError, match="limit of 2,000,000,000 stored values"):
-        cal.set_params(max_evals=100_000).fit(np.zeros((20_001, 1)), np.zeros(20_001))
+    with pytest.raises(ValueError, match="limit of 4,000,000,000 stored values"):
+        cal.set_params(max_evals=100_000).fit(np.zeros((40_001, 1)), np.zeros(40_001))
 
 
 def test_misspelt_pybamm_name_gets_the_nearest():

@@ -58,7 +58,7 @@ def test_every_format_has_fixtures_and_the_current_one_all():
     for version in range(1, storage.FORMAT_VERSION + 1):
         found = {path.name.split(".")[0] for path in FIXTURES.glob(f"format_{version}/*")}
         assert found
-    assert found == names | {"asking", "likelihood_free", "model_error", "balance", *CELLS.PROBLEMS}
+    assert found == names | {"asking", "likelihood_free", "balance", *CELLS.FITS, *CELLS.PROBLEMS}
 
 
 @stored("likelihood_free")
@@ -190,6 +190,28 @@ def test_stored_fit_with_model_error_predicts_another_test(model):
     assert np.mean(np.abs(y - mean) < 2 * std) > 0.85
     assert "Held fixed: tau1 = 5" in model.summary() and "'high'" in model.summary()
     assert model.set_params(warm_start=True).fit(model._X, model._y).converged_
+
+
+@stored("held_out_errors")
+def test_stored_fit_keeps_what_it_learnt_from_left_out_tests(model):
+    cell = clone(model.simulator.experiments[0][1]).set_params(protocol=None)
+    other, X, y = cell.replay(CELLS.whole_discharge(2.0))
+    mean, std = model.predict(X, True, simulator=other)
+    plain = model.predict(X, simulator=other, corrected=False)
+    assert np.std(mean - y) < 0.2 * np.std(plain - y) and (np.abs(mean - y) < 2 * std).all()
+    assert "down to 3.2" in model.summary()
+    assert list(model.validate().index) == ["0.5 A", "1.0 A", "3.0 A"]
+
+
+@stored("stacked_by_guess")
+def test_a_fit_whose_release_guessed_the_tests_keeps_them(model):
+    described = CELLS.fit_with_model_error()
+    X, y, expected = model._X, model._y, pytest.approx(described.log_evidence_, abs=0.1)
+    assert model.score(X, y) == expected and len(model.validate()) == 2
+    for _ in range(2):
+        model.set_params(warm_start=True, max_evals=model.max_evals + 1).fit(X, y)
+        assert model.log_evidence_ == expected and len(model.noise_params_) == 2
+    assert len(model.set_params(warm_start=False).fit(X, y).noise_params_) == 1
 
 
 def add_argument(monkeypatch, cls, name, default):

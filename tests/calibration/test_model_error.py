@@ -2,6 +2,7 @@
 
 import pickle
 import warnings
+from dataclasses import replace
 
 import numpy as np
 import pytest
@@ -96,7 +97,9 @@ def test_an_experiment_held_out_scores_as_the_ratio_of_two_fits():
     scores = cross_val_score(calibrator(joint), X, y, cv=GroupKFold(2), groups=X[:, -1])
     assert scores[1] == pytest.approx(both.log_evidence_ - first.log_evidence_, abs=0.15)
     assert both.score(X[300:], y[300:]) == pytest.approx(scores[1], abs=0.15)
-    assert first.predict(X[300:], True)[1] == pytest.approx(both.predict(X[300:], True)[1], rel=0.2)
+    # The same rows get a wider band as a new test than as a fitted one.
+    mean, std = first.predict(X[300:], True)
+    assert (std > both.predict(X[300:], True)[1]).all() and (np.abs(y[300:] - mean) < 2 * std).all()
 
 
 @pytest.mark.parametrize("rival", [0.01, Correlated(), ModelError(n_readings=30)])
@@ -145,7 +148,12 @@ def measure(current, duration):
     true = {"R0": 0.03, "R1": 0.02, "tau1": 20.0, "R2": 0.01, "tau2": 150.0}
     drawn = np.cumsum(current) / 1800
     voltage = cell(time[:, None], true) - 0.04 * drawn**2 * current + 0.015 * np.sin(9 * drawn)
-    return CyclingData(time, current, voltage + np.random.default_rng(0).normal(0, 5e-4, len(time)))
+    voltage += np.random.default_rng(0).normal(0, 5e-4, len(time))
+    return CyclingData(time, current, voltage, temperature=np.full(len(time), 25.0))
+
+
+def described_as(simulator, **changes):
+    return lambda *given: [replace(simulator.describe_experiments(*given)[0], **changes)]
 
 
 @pytest.fixture(scope="module")
@@ -200,7 +208,7 @@ def test_by_default_only_another_test_of_the_same_quantity_is_corrected(fitted_t
     (cal, own_rows, _), (simulator, X, _) = fitted_to_rates, drive
     assert np.array_equal(cal.predict(own_rows), cal.predict(own_rows, corrected=False))
     plain, potential = cal.predict(X, simulator=simulator, corrected=False), clone(simulator)
-    potential.output = "Positive electrode potential [V]"
+    potential.describe_experiments = described_as(simulator, quantities=("Anode potential [V]",))
     for other in (potential, lambda X, params: simulator(X, params)):
         assert np.array_equal(cal.predict(X, simulator=other), plain)
     with pytest.raises(TypeError, match="corrected must be"):
@@ -213,7 +221,7 @@ def test_a_test_far_beyond_the_fitted_ones_warns_and_is_hardly_corrected(fitted_
     with pytest.warns(UserWarning, match="2.0 times the highest fitted current"):
         cal.predict(rows, simulator=fast)
     hot = clone(simulator)
-    hot.operating_point = lambda X, params: simulator.operating_point(X, params) + [0, 0, 40]
+    hot.describe_experiments = described_as(simulator, temperature=65.0)
     with pytest.warns(UserWarning, match="40 K outside the fitted temperatures"):
         mean = cal.predict(X, simulator=hot)
     assert mean == pytest.approx(cal.predict(X, simulator=simulator, corrected=False), abs=1e-3)

@@ -107,3 +107,25 @@ def test_model_error_does_not_hide_a_model_that_misses_the_data():
     cal = SoberCalibrator(line, {"a": stats.uniform(0, 2)}, ModelError(), random_state=0)
     with pytest.warns(UserWarning, match="misses the data.*capacity"):
         cal.fit(X, X[:, 0] + 5 + NOISE)
+
+
+@pytest.mark.parametrize(
+    "capacity, depth, words, is_given_up",
+    [
+        (1.0, 1.0, "+0.0 % down to 2.50 V", False),
+        (0.98, 1.0, "-2.0 % down to 2.50 V", False),
+        (0.9, 1.0, "-10.0 % down to 2.50 V", True),
+        (1.02, 1.0, "+2.0 % down to 2.89 V", True),
+        (1.0, 0.5, None, False),
+    ],
+)
+def test_the_charge_of_a_whole_discharge(capacity, depth, words, is_given_up):
+    """A cell of 1 A·h falls by 1 V over its last 5 %, and the model has another capacity."""
+    ocv, time = {"x": [0, 0.05, 1], "y": [2.5, 3.5, 4.2]}, np.linspace(0, 3600 * depth, 2001)
+    volts = np.interp(1 - time / 3600, ocv["x"], ocv["y"])
+    cell = TheveninCircuit(0, protocol=Pulse(1.0, 3600), ocv=ocv, capacity=capacity)
+    cal = SoberCalibrator(cell, {"R0": stats.uniform(0, 1e-9)}, 0.1, max_evals=60, random_state=0)
+    summary = quietly(cal, time[:, None], volts).summary()
+    assert f"charge delivered: {words}." in summary.replace("-0.0", "+0.0") or not words
+    assert ("charge delivered" in summary) == bool(words)
+    assert ("gives up the end of the discharge" in summary) == is_given_up

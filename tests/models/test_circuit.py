@@ -142,12 +142,14 @@ def test_a_default_prior_needs_a_spectrum(y, problem):
         EquivalentCircuit().default_prior(X, y)
 
 
-def test_joint_spectra_share_the_default_prior_of_the_first():
+def test_joint_spectra_share_a_default_prior_that_covers_both():
     circuit, data = EquivalentCircuit("R0-p(R1,C1)"), datasets.make_impedance(random_state=0)
     joint = JointSimulator([("a", circuit), ("b", circuit)])
     prior = joint.default_prior(*joint.stack({"a": (data.X, data.y), "b": (data.X, 5 * data.y)}))
-    own = circuit.default_prior(data.X, data.y)
-    assert {k: v.support() for k, v in prior.items()} == {k: v.support() for k, v in own.items()}
+    each = [circuit.default_prior(data.X, factor * data.y) for factor in (1, 5)]
+    for name, shared in prior.items():
+        ends = np.array([own[name].support() for own in each])
+        assert shared.support() == pytest.approx((ends.min(), ends.max()))
 
 
 @pytest.mark.filterwarnings("ignore::skbattery.exceptions.NoiseModelWarning")

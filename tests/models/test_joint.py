@@ -5,6 +5,7 @@ from scipy.optimize import least_squares
 from sklearn.base import clone
 from sklearn.model_selection import GroupKFold
 
+from skbattery.io import CyclingData
 from skbattery.models import (
     EquivalentCircuit,
     JointSimulator,
@@ -102,3 +103,29 @@ def test_two_rates_of_the_lg_m50(data_dir):
 
     fit = least_squares(residual, [1, 7], bounds=([0, 6.5], [3, 8]), diff_step=1e-3, max_nfev=6)
     assert np.linalg.norm(fit.fun) < np.linalg.norm(residual([1, 7]))
+
+
+def test_a_setting_reaches_all_experiments_that_have_it():
+    parts = [("a", TheveninCircuit(1)), ("b", TheveninCircuit(1)), ("fade", KneeModel())]
+    joint = JointSimulator(parts).set_params(b__n_rc=3, n_rc=2, n_knees=0)
+    assert [joint.get_params()[k] for k in ("a__n_rc", "b__n_rc", "fade__n_knees")] == [2, 3, 0]
+    with pytest.raises(ValueError, match="Invalid parameter 'n_pairs'"):
+        joint.set_params(n_pairs=2)
+
+
+def test_the_default_prior_covers_every_test_in_any_order():
+    def test(step, amps):
+        time = step * np.arange(50.0)
+        return CyclingData(time, amps * (time > 0), 3.7 - 0.02 * amps * (time > 0) - 1e-5 * time)
+
+    tests, cell = {"slow": test(60, 0.3), "pulse": test(0.2, 6.0)}, TheveninCircuit(1)
+
+    def ranges(measurements):
+        simulator, X, y = cell.replay(measurements)
+        return {name: one.support() for name, one in simulator.default_prior(X, y).items()}
+
+    each = [ranges(one) for one in tests.values()]
+    for order in (tests, dict(reversed(tests.items()))):
+        for name, found in ranges(order).items():
+            ends = np.array([one[name] for one in each])
+            assert found == pytest.approx((ends.min(), ends.max()))

@@ -20,6 +20,7 @@ from skbattery.plots import (
     EvidenceDisplay,
     NyquistDisplay,
     PredictiveDisplay,
+    ValidationDisplay,
     ViolinDisplay,
 )
 from skbattery.priors import correlated_normal
@@ -54,6 +55,11 @@ def fit(selector):
     return selector.estimators_[1]
 
 
+HELD_OUT = pd.DataFrame(
+    [[0.01, 0.03, 0.98, False], [0.08, 0.05, 0.4, True], [0.02, np.nan, np.nan, False]],
+    pd.MultiIndex.from_tuples([(R, "_slow $a_b_c$"), (R, "2C"), ("SPMe", "2C")]),
+    ["rmse", "half_width", "in_band", "beyond"],
+)
 MAKERS = {
     "corner": lambda s, **k: CornerDisplay.from_estimator(s.estimators_[1], **k),
     "correlation": lambda s, **k: CorrelationDisplay.from_estimator(s.estimators_[1], **k),
@@ -63,6 +69,7 @@ MAKERS = {
     "drt": lambda s, **k: DrtDisplay.from_estimator(s, X, Y, n_draws=5, **k),
     "evidence": lambda s, **k: EvidenceDisplay.from_estimator(s, **k),
     "convergence": lambda s, **k: ConvergenceDisplay.from_estimator(s, name=R, **k),
+    "validation": lambda s, **k: ValidationDisplay(HELD_OUT).plot(unit="V", **k),
     "violin": lambda s, **k: ViolinDisplay.from_estimators({R: {R: s}, 25: {"b": s}}, R, **k),
 }
 

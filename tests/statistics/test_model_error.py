@@ -8,14 +8,15 @@ import pytest
 from scipy import stats
 from scipy.special import logsumexp
 
+from skbattery._experiments import from_labels
 from skbattery._statistics.likelihood import ResidualLikelihood
 from skbattery._statistics.noise_rules import split_into_series
 from skbattery._statistics.tensors import CPU, to_numpy, to_tensor
 from skbattery.noise import Correlated, ModelError, PerExperiment
 
 
-def likelihood(noise, X, y, residuals):
-    made = ResidualLikelihood(split_into_series(noise, X, y.reshape(len(y), -1)))
+def likelihood(noise, X, y, residuals, **described):
+    made = ResidualLikelihood(split_into_series(noise, X, y.reshape(len(y), -1), **described))
     made.adapt(residuals)
     return made
 
@@ -122,8 +123,10 @@ def test_stacked_experiments_are_independent_and_a_spectrum_is_cut_by_decades():
             (ModelError(log=True), slice(100, None)),
         ]
     ]
-    for noise in (ModelError(), PerExperiment([ModelError(), ModelError()])):
-        assert likelihood(noise, X, y, residuals)(residuals) == pytest.approx(sum(parts))
+    by_hand = PerExperiment([ModelError(), ModelError()])
+    assert likelihood(by_hand, X, y, residuals)(residuals) == pytest.approx(sum(parts))
+    described = likelihood(ModelError(), X, y, residuals, experiments=from_labels(X))
+    assert described(residuals) == pytest.approx(sum(parts))
 
 
 def test_a_spectrums_error_is_a_share_of_its_modulus_stacked_or_not():
@@ -131,9 +134,10 @@ def test_a_spectrums_error_is_a_share_of_its_modulus_stacked_or_not():
     impedance = 0.01 + 0.02 / (1 + 1j * frequency) + 0.01 / (1j * frequency)
     y = np.column_stack([impedance.real, impedance.imag])
     stacked = np.vstack([np.c_[frequency, [[part, 0]] * 61] for part in (0, 1)])
-    for X, values in [(frequency[:, None], y), (stacked, y.T.reshape(-1, 1))]:
-        for series in split_into_series(ModelError(), X, values):
-            assert series.weight == pytest.approx(np.abs(impedance))
+    plain = split_into_series(ModelError(), frequency[:, None], y)
+    values, labels = y.T.reshape(-1, 1), from_labels(stacked)
+    for series in plain + split_into_series(ModelError(), stacked, values, experiments=labels):
+        assert series.weight == pytest.approx(np.abs(impedance))
 
 
 @pytest.mark.parametrize("x, y", [([1.0], [2.0]), ([1, 1, 1], [2, 3, 4]), ([1, 2, 3], [2, 2, 2])])

@@ -35,7 +35,7 @@ class DirectCalibrator(SoberCalibrator):
     max_evals : int, default=5_000_000
         Most simulations of a fit, and at least 20,000. Each set of parameters counts as one.
     tol : float or "auto", default="auto"
-        The standard deviation of the log-evidence, in nats, at which to stop. "auto" is 0.05.
+        The standard deviation of the log-evidence at which to stop, as in :class:`SoberCalibrator`.
     exchangeable, proposal, log_likelihood
         As in :class:`SoberCalibrator`.
     vectorized : bool or "auto", default="auto"

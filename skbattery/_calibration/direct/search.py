@@ -17,6 +17,7 @@ from ..._core.results import mode_labels
 from ..._core.sampling import Cloud
 from ..._core.search import Outputs, Steps
 from ..._execution import ArrayRunner
+from ..._statistics.likelihood import ResidualLikelihood
 from ..._statistics.mixture import Mixture
 from ..._statistics.symmetry import Symmetry, alike_columns, traded_values
 from ..._statistics.tensors import resample, to_numpy
@@ -67,6 +68,16 @@ class DirectSearch(CalibrationSearch):
             self._n_reserved = 1
             self._describe(self._target, self._target.log_height)
         yield from self._simulate_peak()
+
+    def _sampler_under(self, likelihood: ResidualLikelihood) -> AdaptiveSampler:
+        self._n_reserved, self._target.likelihood = 0, likelihood
+        self._target.adapt(self._target.best_residuals[None])
+        return self._sampler
+
+    def log_evidence_under(self, likelihood: ResidualLikelihood) -> float:
+        with suppress(BudgetSpentError), self.runner.runner:
+            return super().log_evidence_under(likelihood)
+        return math.nan
 
     def _compare(self, z: Tensor, simulated: np.ndarray) -> None:
         n_before = self.runner.n_runs

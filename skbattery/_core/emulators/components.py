@@ -20,7 +20,7 @@ class Residuals:
     """Holds flat outputs, and forms their residuals in blocks, so that long ones stay cheap."""
 
     def __init__(self, observed: np.ndarray, likelihood: ResidualLikelihood) -> None:
-        self.observed, self._likelihood = observed, likelihood
+        self.observed, self.likelihood = observed, likelihood
         self.outputs: list[np.ndarray] = []
 
     def of(self, outputs: Sequence[np.ndarray]) -> np.ndarray:
@@ -54,7 +54,7 @@ class Residuals:
 
     def misfits(self) -> np.ndarray:
         """Each held run's sum of squared whitened residuals."""
-        whitened = (self._likelihood.whiten(self.rows(block)) for block in self._blocks())
+        whitened = (self.likelihood.whiten(self.rows(block)) for block in self._blocks())
         return np.concatenate([(w * w).sum(1) for w in whitened])
 
     def decompose(self, misfit: Tensor) -> tuple[np.ndarray, Tensor]:
@@ -65,7 +65,7 @@ class Residuals:
         """
         whitened = np.empty((len(self.outputs), len(self.observed)))
         for block in self._blocks():
-            whitened[block] = self._likelihood.whiten(self.rows(block))
+            whitened[block] = self.likelihood.whiten(self.rows(block))
         rows = torch.as_tensor(whitened, device=misfit.device)
         weight = 1 / (1 + ((misfit - misfit.min()) / tuning.POOR_MISFIT).sqrt())
         rows *= weight[:, None]

@@ -85,6 +85,12 @@ class ResidualEmulator:
         self._hold(kept.nonzero()[:, 0])
         self._coordinates = coordinates[kept]
 
+    def replace_likelihood(self, likelihood: ResidualLikelihood) -> None:
+        """Emulate the same runs under another one."""
+        self.likelihood = self._held.likelihood = likelihood
+        self._adapted = False
+        self.update()
+
     def _distance(self, coordinates: Tensor) -> Tensor:
         """Small where the residuals are nearly as small as the best run's, or nearly the same."""
         excess = coordinates.square().sum(1) - self.best_coordinates.square().sum()

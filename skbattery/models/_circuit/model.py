@@ -8,6 +8,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skbattery.models._base import (
+    IMPEDANCE,
     ClosedFormModel,
     Params,
     frequencies,
@@ -122,6 +123,9 @@ class EquivalentCircuit(ClosedFormModel):
             name: prior_for(quantities[name], w, modulus[modulus > 0])
             for name in self.parameter_names
         }
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return {"quantities": IMPEDANCE}
 
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         return frequencies(X)

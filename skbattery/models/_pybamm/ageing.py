@@ -5,7 +5,8 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
-from skbattery.models._pybamm.base import BasePybamm
+from skbattery.models._base import Params
+from skbattery.models._pybamm.base import BasePybamm, quantity_names
 
 
 class PybammAgeing(BasePybamm):
@@ -82,6 +83,13 @@ class PybammAgeing(BasePybamm):
         self.overrides = overrides
         self.mesh = mesh
         self.tolerance = tolerance
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        temperature = self.temperature
+        if temperature is None:
+            temperature = self._cell_at_start(params).get("temperature")
+        names = quantity_names(self.output)
+        return {"quantities": names, "temperature": temperature, "is_ageing": True}
 
     def _make_runner(self, names: Collection[str]) -> Any:
         from skbattery.models._pybamm.solving.cycles import CycleRunner

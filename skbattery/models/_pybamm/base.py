@@ -3,19 +3,23 @@
 from __future__ import annotations
 
 import multiprocessing
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from collections.abc import Collection, Iterable
+from contextlib import suppress
+from numbers import Real
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
-from skbattery._storable import Storable
-from skbattery.models._base import Params, finite_values
+from skbattery._fingerprint import fingerprint
+from skbattery.models._base import VOLTAGE, Params, SingleExperiment, finite_values
 from skbattery.models._pybamm.cache import get_or_build
+from skbattery.models._recording import ZERO_CELSIUS
+from skbattery.models._replay import VOLTAGES
 
 
-class BasePybamm(Storable, ABC):
+class BasePybamm(SingleExperiment):
     """A simulator that only stores settings, and has a cached runner do the work."""
 
     @abstractmethod
@@ -75,3 +79,36 @@ class BasePybamm(Storable, ABC):
         cell = self._runner(params).cell
         with cell.lock:
             return cell.parameter_values(finite_values(params))
+
+    def _cell_at_start(self, params: Params | None) -> dict[str, Any]:
+        """Return the fields of the description that the parameter values hold."""
+        if params is None:
+            return {}
+        from skbattery.models._pybamm.parameters.tables import AMBIENT
+
+        cell = self._runner(params).cell
+        try:
+            values = self.to_parameter_values(params)
+        except ValueError:  # The cell cannot start so, which a run will say.
+            return {}
+        known: dict[str, Any] = {}
+        if isinstance(capacity := values.get("Nominal cell capacity [A.h]"), Real):
+            known["capacity"] = float(capacity)
+        if (log := cell.tables.get(AMBIENT)) is not None:
+            known["temperature"] = log.x, log.y - ZERO_CELSIUS
+        elif isinstance(kelvin := values.get(AMBIENT), Real):
+            known["temperature"] = float(kelvin) - ZERO_CELSIUS
+        with suppress(Exception):  # PyBaMM cannot evaluate it for every model.
+            known["initial_charge"] = self._positive_lithium(values, params)
+        return known
+
+    def _positive_lithium(self, values: Any, params: Params) -> float:
+        """Return the A·h in the positive electrode, which takes up what the cell gives."""
+        return float(np.mean(values.evaluate(self._runner(params).cell.model.param.p.Q_Li_init)))
+
+
+def quantity_names(output: Any) -> tuple[str, ...]:
+    """Return the names of a simulator's outputs. The user's own expressions count by their code."""
+    outputs = output if isinstance(output, list | tuple) else [output]
+    names = [one if isinstance(one, str) else f"Expression {fingerprint(one)}" for one in outputs]
+    return tuple(VOLTAGE if name in VOLTAGES else name for name in names)

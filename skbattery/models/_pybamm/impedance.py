@@ -5,6 +5,7 @@ from __future__ import annotations
 from collections.abc import Collection, Mapping
 from typing import Any
 
+from skbattery.models._base import IMPEDANCE, Params
 from skbattery.models._pybamm.base import BasePybamm
 
 
@@ -74,6 +75,9 @@ class PybammImpedance(BasePybamm):
         self.overrides = overrides
         self.options = options
         self.mesh = mesh
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return self._cell_at_start(params) | {"quantities": IMPEDANCE}
 
     def _make_runner(self, names: Collection[str]) -> Any:
         from skbattery.models._pybamm.solving.frequency import SpectrumRunner

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skbattery.models._base import Params
-from skbattery.models._pybamm.base import BasePybamm
+from skbattery.models._protocols import described_current
+from skbattery.models._pybamm.base import BasePybamm, quantity_names
 from skbattery.models._replay import pybamm_adapter, replay
 from skbattery.models._thevenin import operating_points
 
@@ -128,8 +129,7 @@ class PybammSimulator(BasePybamm):
     def operating_point(self, X: ArrayLike, params: Params) -> np.ndarray:
         """Say where each row lies in terms that other tests of the cell share.
 
-        A calibrator's ``predict`` learns the model's error over these. It needs
-        a protocol that prescribes the current.
+        It needs a protocol that prescribes the current.
 
         Parameters
         ----------
@@ -143,9 +143,15 @@ class PybammSimulator(BasePybamm):
             temperature in K at which the test starts.
         """
         values = self.to_parameter_values(params)
-        lithium = np.mean(values.evaluate(self._runner(params).cell.model.param.p.Q_Li_init))
+        lithium = self._positive_lithium(values, params)
         kelvin = float(values["Initial temperature [K]"])
-        return operating_points(self.protocol, X, params, float(lithium), kelvin)
+        return operating_points(self.protocol, X, params, lithium, kelvin)
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        return self._cell_at_start(params) | {
+            "quantities": quantity_names(self.output),
+            "current": described_current(self.protocol, params),
+        }
 
     def _make_runner(self, names: Collection[str]) -> Any:
         from skbattery.models._pybamm.solving.current import make_runner

@@ -12,6 +12,7 @@ from numpy.typing import ArrayLike
 
 from skbattery._stored import stored
 from skbattery.models._base import (
+    VOLTAGE,
     ClosedFormModel,
     Params,
     check_count,
@@ -21,7 +22,7 @@ from skbattery.models._base import (
     is_column,
     measured_values,
 )
-from skbattery.models._protocols import Drive, Stretch
+from skbattery.models._protocols import Drive, Stretch, described_current
 from skbattery.models._recording import Recording
 from skbattery.models._replay import replay
 from skbattery.models._slow_curves import Curve, is_measurement
@@ -250,6 +251,18 @@ class TheveninCircuit(ClosedFormModel):
             capacity, soc = self._state(params)
             missing = capacity * (1 - soc)
         return operating_points(self.protocol, X, params, missing, 0.0)
+
+    def _description(self, params: Params | None) -> dict[str, Any]:
+        known = {
+            "quantities": (VOLTAGE,),
+            "current": described_current(self.protocol, params),
+            "temperature": getattr(self.protocol, "temperature", None),
+            "rest_voltage": getattr(self.protocol, "rest_voltage", None),
+        }
+        if params is None or not is_curve(self.ocv):
+            return known
+        capacity, soc = self._state(params)
+        return known | {"capacity": capacity, "initial_charge": capacity * (1 - soc)}
 
     def _defaults(self) -> Params:
         rest = getattr(self.protocol, "rest_voltage", None)

@@ -1,0 +1,1 @@
+"""What a fitted calibrator predicts, and how far that can be trusted."""
