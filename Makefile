@@ -21,7 +21,7 @@ $(INSTALLED): setup.cfg pyproject.toml constraints.txt | $(BIN)/python
 	$(PIP_INSTALL) ".[test,doc]"
 	touch $@ $(PACKAGE)
 
-# On your own file: make demo ARGS="--data discharge.csv"
+# On your own files: make demo ARGS="--data slow.csv 1C.csv 2C.csv"
 demo: $(PACKAGE)
 	$(BIN)/python examples/demo.py $(ARGS)
 

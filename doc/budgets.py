@@ -27,7 +27,11 @@ BUDGETS = {
             "settings": {"max_evals": 20_000, "random_state": 0},
         },
         "plot_4_ageing": {"n_simulated": 3, "settings": {"max_evals": 12, "random_state": 0}},
-        "plot_5_real_cell": {"rates": {"2C": 2.0}, "duration": 300, "max_evals": 24},
+        "plot_5_real_cell": {
+            "rates": {"1C": 1.0, "2C": 2.0},
+            "duration": 300,
+            "settings": {"max_evals": 24, "random_state": 0},
+        },
         "plot_1_battery_sizing": {"settings": {"max_evals": 16}},
         "plot_2_voltage_relaxation": {"settings": {"max_evals": 200, "random_state": 0}},
         "plot_3_knee_points": {"settings": {"max_evals": 160}, "other_cells": [], "counts": [3, 9]},

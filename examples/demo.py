@@ -1,10 +1,12 @@
-"""Calibrate an SPM and an SPMe on one whole test of a cell, and rank them by their evidence.
+"""Calibrate an SPM and an SPMe on whole tests of a cell, and rank them by their evidence.
 
+Several files are fitted together, and each is then predicted by a fit that leaves it out.
 Without --data, the curve is a DFN discharge of an LG M50 cell at 1C, with 2 mV of noise.
 """
 
 import argparse
 import math
+import re
 import sys
 import warnings
 from pathlib import Path
@@ -18,7 +20,7 @@ from skbattery.datasets import make_discharge
 from skbattery.exceptions import FailedSimulationWarning
 from skbattery.io import CyclingData, read_cycling
 from skbattery.models import PybammSimulator
-from skbattery.plots import EvidenceDisplay, PredictiveDisplay
+from skbattery.plots import EvidenceDisplay, PredictiveDisplay, ValidationDisplay
 
 MODELS = ("SPM", "SPMe")
 CAPACITY = "Nominal cell capacity [A.h]"
@@ -27,13 +29,13 @@ CAPACITY = "Nominal cell capacity [A.h]"
 def parse_arguments(argv):
     parser = argparse.ArgumentParser(description=__doc__)
     add = parser.add_argument
-    add("--data", metavar="FILE", help="your own table of time, current and voltage")
-    add("--discharge", choices=["positive", "negative"], help="the sign of discharge in that file")
+    add("--data", metavar="FILE", nargs="+", help="your own tables of time, current and voltage")
+    add("--discharge", choices=["positive", "negative"], help="the sign of discharge in the files")
     add("--parameters", metavar="SET", default="Chen2020", help="PyBaMM's name or a BPX file")
     add("--capacity", metavar="AH", type=float, help="scale the set's electrodes to this capacity")
     add("--initial-soc", metavar="SOC", type=float, help="0 to 1; default: from the rest voltage")
     add("--output", metavar="FILE", type=Path, default="skbattery-demo.png", help="the figure")
-    add("--max-evals", metavar="N", type=int, default=1000, help="most simulations per model")
+    add("--max-evals", metavar="N", type=int, default=2000, help="most simulations per model")
     add("--jobs", metavar="N", type=int, default=1, help="parallel workers; -1 is all cores")
     return parser.parse_args(argv)
 
@@ -48,17 +50,27 @@ def check_output(path):
 
 
 def load(args):
-    """The measurement, and the state of charge at its start if that is known."""
+    """The measurements by name, and the state of charge at their start if that is known."""
     if args.data is None:
         print("Data: a simulated DFN discharge at 1C, with 2 mV of noise. Try --data FILE.")
         data = make_discharge(400, depth=1.0, random_state=0)
         rows = data.y_true > 2.501  # Until the cut-off.
-        return CyclingData(data.time[rows], data.current[rows], data.voltage[rows]), 1.0
-    data = read_cycling(args.data, discharge=args.discharge)
-    print(
-        f"Data: {len(data.time)} rows over {data.time[-1] - data.time[0]:.0f} s from {args.data}."
-    )
-    return data, args.initial_soc
+        return {"1C": CyclingData(data.time[rows], data.current[rows], data.voltage[rows])}, 1.0
+    if len({Path(file).resolve() for file in args.data}) < len(args.data):
+        raise ValueError("--data names a file twice. It would be predicted by its own copy.")
+    tests = {}
+    for name, file in zip(names_of(args.data), args.data, strict=True):
+        tests[name] = data = read_cycling(file, discharge=args.discharge)
+        print(f"Data: {len(data.time)} rows over {data.time[-1] - data.time[0]:.0f} s from {file}.")
+    return tests, args.initial_soc
+
+
+def names_of(files):
+    """Each file's stem, without the signs that have a meaning in the names of parameters."""
+    names = [re.sub(r"_*\+_*|__+", " ", Path(file).stem).rstrip("_") for file in files]
+    if len(set(names)) < len(names) or "experiments" in names or not all(names):
+        return [f"{name} ({number})" for number, name in enumerate(names, 1)]
+    return names
 
 
 def describe_cell(args):
@@ -80,23 +92,19 @@ def describe_cell(args):
     return {"parameter_values": args.parameters, "overrides": overrides}, prior
 
 
-def compare(cell, prior, data, args):
-    # A tenth of a nat is all the precision that a ranking needs.
-    settings = {"tol": 0.1, "max_evals": args.max_evals, "n_jobs": args.jobs, "random_state": 0}
+def compare(cell, prior, tests, args):
+    settings = {"max_evals": args.max_evals, "n_jobs": args.jobs, "random_state": 0}
     noise, candidates = skbattery.noise.ModelError(), []
     for name in MODELS:
-        simulator, X, y = PybammSimulator(name, **cell).replay(data)
+        simulator, X, y = PybammSimulator(name, **cell).replay(tests)
         candidates.append((name, skbattery.SoberCalibrator(simulator, prior, noise, **settings)))
-    if simulator.initial_voltage is not None:
-        print(f"Start: the rest voltage of {simulator.initial_voltage:.3f} V.")
+    for name, test in simulator.experiments:
+        if test.initial_voltage is not None:
+            print(f"Start of {name}: the rest voltage of {test.initial_voltage:.3f} V.")
     # One trial run, so that a state which the cell cannot reach is refused at once.
     simulator(X, {name: one.median() for name, one in prior.items()})
     print(f"\nCalibrating {' and '.join(MODELS)} on {len(y)} rows ...", flush=True)
-    with warnings.catch_warnings():
-        # The summaries repeat these word for word.
-        for category in (ConvergenceWarning, FailedSimulationWarning):
-            warnings.simplefilter("ignore", category)
-        return skbattery.BasqModelSelector(candidates).fit(X, y), X, y
+    return skbattery.BasqModelSelector(candidates).fit(X, y), X, y
 
 
 def report(selector):
@@ -106,25 +114,41 @@ def report(selector):
     print(f"\n== Ranking ==\n{verdict}\n\n{table}")
 
 
-def draw(selector, X, y):
-    figure = Figure(figsize=(11, 6.5), layout="constrained")
-    fits, ranking = figure.subfigures(2, height_ratios=[3, 1])
-    panels = fits.subplots(2, len(MODELS), sharey="row", height_ratios=[5, 2])
-    for name, fit, axes in zip(selector.names_, selector.estimators_, panels.T, strict=True):
-        options = {"xlabel": "Time [s]", "ylabel": "Voltage [V]", "colorbar": name == MODELS[-1]}
-        PredictiveDisplay.from_estimator(fit, X, y, ax=axes, **options).ax_.set_title(name)
+def validate(selector):
+    print("\n== Each test, predicted by a fit to the others ==", flush=True)
+    table = selector.validate()
+    in_millivolts = dict.fromkeys(["rmse", "crps", "half_width"], lambda v: f"{1000 * v:.1f} mV")
+    shown = table.drop(columns="disagrees_on")  # A warning names these parameters.
+    print(shown.to_string(formatters=in_millivolts | {"in_band": "{:.0%}".format}))
+    return table
+
+
+def draw(selector, X, y, names, held_out):
+    heights = [4.9] * len(names) + [1.6 if held_out is None else 3.5]
+    figure = Figure(figsize=(11, sum(heights)), layout="constrained")
+    *rows, bottom = figure.subfigures(len(heights), height_ratios=heights)
+    for test, row in zip(names, rows, strict=True):
+        panels = row.subplots(2, len(MODELS), sharey="row", height_ratios=[5, 2])
+        for name, fit, axes in zip(selector.names_, selector.estimators_, panels.T, strict=True):
+            options = {"test": test, "ax": axes, "colorbar": name == MODELS[-1]}
+            display = PredictiveDisplay.from_estimator(fit, X, y, **options)
+            display.ax_.set_title(f"{name} on {test}", parse_math=False)
+    ranking, *errors = bottom.subplots(1, 1 if held_out is None else 2, squeeze=False)[0]
     verdict = selector.summary().splitlines()[0]
-    EvidenceDisplay.from_estimator(selector, ax=ranking.subplots()).ax_.set_title(verdict)
+    EvidenceDisplay.from_estimator(selector, ax=ranking).ax_.set_title(verdict, wrap=True)
+    if held_out is not None:
+        ValidationDisplay(held_out).plot(errors[0], unit="V")
     return figure
 
 
 def run(args):
     check_output(args.output)
-    data, initial_soc = load(args)
+    tests, initial_soc = load(args)
     cell, prior = describe_cell(args)
-    selector, X, y = compare(cell | {"initial_soc": initial_soc}, prior, data, args)
+    selector, X, y = compare(cell | {"initial_soc": initial_soc}, prior, tests, args)
     report(selector)
-    draw(selector, X, y).savefig(args.output, dpi=130)
+    held_out = validate(selector) if len(tests) > 1 else None
+    draw(selector, X, y, list(tests), held_out).savefig(args.output, dpi=130)
     print(f"\nSaved {args.output}")
 
 
@@ -133,6 +157,9 @@ def main(argv=None):
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
         warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # Meant for gpytorch.
+        # The summaries repeat these word for word.
+        for category in (ConvergenceWarning, FailedSimulationWarning):
+            warnings.simplefilter("ignore", category)
         try:
             run(args)
         except (ImportError, OSError, ValueError) as error:

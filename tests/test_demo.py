@@ -83,6 +83,7 @@ def test_default_curve_says_when_the_budget_is_too_small(demo, tmp_path, capsys)
         (table(), ["--initial-soc", "80"], "between 0 and 1"),
         (table(), ["--parameters", "Chen2002"], "Chen2020"),
         (table(), ["--capacity", "0"], "--capacity"),
+        (table(), ["./cell.csv"], "a file twice"),
         (table(), ["--max-evals", "0"], "max_evals"),
         (table(), ["--jobs", "0"], "n_jobs"),
         (table(), ["--output", "absent/figure.png"], "existing folder"),
@@ -99,3 +100,28 @@ def test_bad_input_ends_in_one_line(demo, tmp_path, monkeypatch, content, option
     message = stop.value.code
     assert message.startswith("Error: ") and "\n" not in message
     assert cause in message
+
+
+def test_several_files_are_fitted_together_and_left_out_in_turn(demo, tmp_path, capsys):
+    files = [tmp_path / name for name in ("slow_.csv", "1C+rest.csv", "$fast__x$.csv")]
+    time = np.concatenate([[0], np.linspace(0.02, 200, 40)])
+    for file, amps in zip(files, (2.0, 5.0, 10.0), strict=True):
+        current = amps * (time > 0)
+        cell = PybammSimulator("SPMe", "Chen2020", protocol=(time, current), initial_voltage=3.9)
+        voltage = cell(time[:, None], {"Contact resistance [Ohm]": 0.005})
+        voltage[1:] += np.random.default_rng(0).normal(0, 1e-3, 40)
+        file.write_text(HEADER + "".join(map("{},{},{}\n".format, time, current, voltage)))
+
+    output = tmp_path / "figure.png"
+    demo.main(["--data", *map(str, files), "--max-evals", "100", "--output", str(output)])
+
+    printed = capsys.readouterr().out
+    assert "on 120 rows" in printed and imread(output).std() > 0
+    spme = printed.partition("predicted by a fit to the others")[2].partition("SPMe")[2]
+    errors = dict(re.findall(r"^ +(\S.*?) +([\d.]+) mV", spme, re.MULTILINE))
+    assert list(errors) == ["slow", "1C rest", "$fast x$"]
+    assert all(0.5 < float(millivolts) < 4 for millivolts in errors.values())
+
+
+def test_files_of_one_name_are_told_apart(demo):
+    assert demo.names_of(["cold/1C.csv", "warm/1C.csv"]) == ["1C (1)", "1C (2)"]

@@ -40,16 +40,15 @@ except datasets.DatasetUnavailableError as error:
 # Rank
 # ----
 # Each circuit has some RC pairs, and either constant elements or knots between which they vary.
-# The capacity is fitted too, since the slow test was made two months after the pulses. Each pulse
-# says something new, so each counts as one of the readings of ``ModelError``.
+# The capacity is fitted too, since the slow test was made two months after the pulses.
 shapes = {"1 RC": (1, None), "2 RC": (2, None), "1 RC over SOC": (1, 3), "2 RC over SOC": (2, 3)}
-settings = {"tol": 0.1, "max_evals": 2000, "random_state": 0}
+settings = {"random_state": 0}
 cells, fits = {}, []
 for name, (n_rc, knots) in shapes.items():
     cells[name] = TheveninCircuit(n_rc, ocv=slow, capacity="capacity", soc_knots=knots)
-    circuit, X, y = cells[name].replay(pulses, max_rows=8000)
+    circuit, X, y = cells[name].replay(pulses)
     prior = circuit.default_prior(X, y)
-    fits.append((name, SoberCalibrator(circuit, prior, ModelError(n_readings=67), **settings)))
+    fits.append((name, SoberCalibrator(circuit, prior, ModelError(), **settings)))
 
 ranking = BasqModelSelector(fits).fit(X, y)
 best = ranking.best_estimator_
@@ -75,20 +74,16 @@ for name, ax in zip(resistances, panels, strict=True):
 # %%
 # Predict the drive cycle
 # -----------------------
-# We ask for the plain circuit, as it would be exported, without a correction from its residuals.
+# First each circuit at its best parameters, as it would be exported.
 for (name, cell), fit in zip(cells.items(), ranking.estimators_, strict=True):
     drive, X_new, y_new = cell.replay(drive_cycle)
     print(f"{name}: {1000 * np.sqrt(np.mean((drive(X_new, fit.map_params_) - y_new) ** 2)):.1f} mV")
 
 # %%
-# Five minutes of it, with the band of the best circuit. Its current is more sustained than that of
-# any pulse, so ``predict`` widens the band, and warns.
+# Five minutes of it, with the band of the best circuit.
 drive, X_new, y_new = cells[ranking.best_name_].replay(drive_cycle)
 rows = (X_new[:, 0] > 2400) & (X_new[:, 0] < 2700)
-labels = {"xlabel": "Time [s]", "ylabel": "Voltage [V]"}
-PredictiveDisplay.from_estimator(
-    best, X_new[rows], y_new[rows], simulator=drive, corrected=False, n_draws=None, **labels
-)
+PredictiveDisplay.from_estimator(best, X_new[rows], y_new[rows], simulator=drive, n_draws=None)
 plt.show()
 
 # sphinx_gallery_thumbnail_number = 3

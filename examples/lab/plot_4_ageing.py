@@ -64,7 +64,7 @@ rates = {
     "interstitial-diffusion limited": "SEI lithium interstitial diffusivity [m2.s-1]",
     "reaction limited": "SEI reaction exchange current density [A.m-2]",
 }
-settings = {"tol": 0.1, "random_state": 0}
+settings = {"random_state": 0}
 seen, fits = ["25 °C", "40 °C"], []
 for law, rate in rates.items():
     simulator = JointSimulator([(name, cell(law, name)) for name in seen])

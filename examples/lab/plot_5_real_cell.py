@@ -18,7 +18,7 @@ from skbattery import BasqModelSelector, SoberCalibrator, datasets
 from skbattery.io import CyclingData
 from skbattery.models import PybammSimulator
 from skbattery.noise import ModelError
-from skbattery.plots import EvidenceDisplay, PredictiveDisplay
+from skbattery.plots import EvidenceDisplay, PredictiveDisplay, ValidationDisplay
 
 rates = {"C/20": 0.05, "C/2": 0.5, "1C": 1.0, "2C": 2.0}
 duration = 8400  # Of the drive cycle, in s.
@@ -58,8 +58,7 @@ prior = {
     "Negative electrode active material volume fraction (factor)": loguniform(0.93, 1.07),
     "Contact resistance [Ohm]": loguniform(1e-4, 1e-2),
 }
-max_evals = 600
-settings = {"max_evals": max_evals, "tol": 0.1, "random_state": 0}
+settings = {"random_state": 0}
 cells = {name: PybammSimulator(name, parameter_set) for name in ("SPM", "SPMe", "DFN")}
 candidates = []
 for name, cell in cells.items():
@@ -69,6 +68,15 @@ for name, cell in cells.items():
 selector = BasqModelSelector(candidates).fit(X, y)
 print(selector.summary(), selector.best_estimator_.summary(), sep="\n\n")
 EvidenceDisplay.from_estimator(selector)
+
+# %%
+# Leave out each test
+# -------------------
+# How far can the SPMe be trusted? Each rate is predicted by a fit to the other three, which reuses
+# the runs that are already made.
+held_out = selector.estimators_[1].validate()
+print(held_out.round(4).to_string())
+ValidationDisplay(held_out).plot(unit="V")
 
 # %%
 # Predict the drive cycle
@@ -81,9 +89,9 @@ for (name, cell), fit in zip(cells.items(), selector.estimators_, strict=True):
 # %%
 # A band takes a few dozen simulations, so we draw the SPMe's. It holds the uncertainty of the
 # parameters and the model's error. Part of that error is the same in every test, such as that of
-# the open-circuit curves. Unless told otherwise, ``predict`` learns it from the fitted residuals.
+# the open-circuit curves. By default, ``predict`` takes it out if that helps on left-out tests.
 drive, X_new, y_new = cells["SPMe"].replay(drive_cycle)
-options = {"simulator": drive, "n_draws": None, "xlabel": "Time [s]", "ylabel": "Voltage [V]"}
+options = {"simulator": drive, "n_draws": None}
 figure = plt.figure(figsize=(12, 5), layout="constrained")
 panels = figure.subplots(2, 2, sharey="row", height_ratios=[5, 2]).T
 for (title, corrected), axes in zip([("Plain", False), ("Corrected", True)], panels, strict=True):
@@ -95,4 +103,4 @@ for (title, corrected), axes in zip([("Plain", False), ("Corrected", True)], pan
     display.ax_.set_title(f"{title} SPMe: {1000 * rmse:.1f} mV, {inside:.0%} in the band")
 plt.show()
 
-# sphinx_gallery_thumbnail_number = 2
+# sphinx_gallery_thumbnail_number = 3
