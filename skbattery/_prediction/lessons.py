@@ -8,33 +8,34 @@ Any other new test is a harder case. The constants come from the splits that
 from __future__ import annotations
 
 from collections.abc import Sequence
+from typing import Literal
 
 import numpy as np
 
 from .held_out import HeldOutError, error_ratio
 
+Extent = Literal["none", "common", "whole"]
+
 # Corrected over plain errors on left-out tests that count as clear harm, and as a clear gain.
 _CLEAR_HARM, _CLEAR_GAIN = 1.25, 0.9
-# Of the correction between two tests, where no left-out one lay between others to try it on.
-_UNTESTED_SHARE = 0.5
 # A test that is not between fitted ones may err by this multiple of the worst left-out one.
 _MARGIN = 1.5
 # Left-out rows beyond the others' range count up to this multiple of the errors within it.
 _MOST_BEYOND = 1.5
 
 
-def correction_share(errors: Sequence[HeldOutError], is_between: bool) -> float:
-    """How much of the correction a new test gets."""
+def extent_of_correction(errors: Sequence[HeldOutError], is_between: bool) -> Extent:
+    """How much of the correction a new test gets. "common" is what all fitted tests show."""
     # Blocks of one test cannot show that its errors recur in another.
     if len({one.key[0] for one in errors}) < 2:
-        return 0.0
+        return "none"
     if all(one.rms[1] < _CLEAR_GAIN * one.rms[0] for one in errors):
-        return 1.0
+        return "whole"
     if not is_between:
-        return 0.0
+        return "none"
     if not len(alike := np.array([one.rms for one in errors if one.is_between])):
-        return _UNTESTED_SHARE
-    return float(error_ratio(alike[:, 1], alike[:, 0]) < _CLEAR_HARM)
+        return "common"  # No left-out test lay between others, so the whole is untried.
+    return "whole" if error_ratio(alike[:, 1], alike[:, 0]) < _CLEAR_HARM else "none"
 
 
 def new_test_scale(

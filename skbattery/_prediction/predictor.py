@@ -10,10 +10,10 @@ import numpy as np
 from .._experiments import Curve, curves, experiments_of, is_joint
 from .band import Band, UnknownNoiseError
 from .conditions import Conditions
-from .correction import Transfer, correction, is_located
+from .correction import Transfer, common_correction, correction, is_located
 from .fitted_range import reach
 from .fitted_tests import FittedTests, Question
-from .lessons import correction_share
+from .lessons import Extent, extent_of_correction
 
 
 class Prediction(NamedTuple):
@@ -49,34 +49,41 @@ class Predictor:
             conditions = wanted[curve.rows]
             if (reached := reach(fitted.conditions, conditions)).causes:
                 beyond[curve.experiment.name] = reached.causes
-            share = float(bool(corrected))
+            extent: Extent = "whole" if corrected else "none"
             if corrected is None and is_located(conditions).any():
-                share = self._share_of_correction(question, curve)
-            if share:
-                mean.flat[curve.entries] += share * self._correction(curve, conditions)
+                extent = self._extent_of_correction(question, curve)
+            if extent != "none":
+                mean.flat[curve.entries] += self._correction(curve, conditions, extent)
             if with_noise and self.band.fitted:
                 try:
-                    deviation = self.band.deviation(question, curve, share > 0)
+                    deviation = self.band.deviation(question, curve, extent == "whole")
                 except UnknownNoiseError as error:
                     deviation, fault = np.full(len(curve.rows), np.nan), str(error)
                 variance.flat[curve.entries] += (deviation * reached.widening) ** 2
         return Prediction(mean, np.sqrt(variance), beyond, fault)
 
-    def _share_of_correction(self, question: Question, curve: Curve) -> float:
+    def _extent_of_correction(self, question: Question, curve: Curve) -> Extent:
         tests, keys = self.tests, self.tests.alike(curve, exactly=True)
         if tests.key_of(question, curve) in tests.curves:
-            return 0.0
+            return "none"
         if tests.held_out is None:  # The release that stored it corrected every new test.
-            return float(any(one.key in keys and one.priors.thinning for one in self.band.fitted))
-        return correction_share(tests.errors_of(keys), tests.surround(question, curve, keys))
+            is_readings = any(one.key in keys and one.priors.thinning for one in self.band.fitted)
+            return "whole" if is_readings else "none"
+        return extent_of_correction(tests.errors_of(keys), tests.surround(question, curve, keys))
 
-    def _correction(self, curve: Curve, wanted: Conditions) -> np.ndarray:
+    def _correction(self, curve: Curve, wanted: Conditions, extent: Extent) -> np.ndarray:
         transfer, tests = self.transfer, self.tests
         assert transfer is not None
         experiments = experiments_of(tests.simulator, transfer.X, tests.params)
-        known = np.zeros(len(transfer.X), dtype=bool)
-        for index, output in tests.alike(curve, exactly=True):
+        keys = tests.alike(curve, exactly=True)
+        masks = np.zeros((len(keys), len(transfer.X)), dtype=bool)
+        for mask, (index, output) in zip(masks, keys, strict=True):
             rows = experiments[index or 0].rows if is_joint(experiments) else slice(None)
-            known[rows] |= transfer.outputs[rows] == output
+            mask[rows] = transfer.outputs[rows] == output
         conditions = Conditions.of(experiments, transfer.X, tests.params)
+        if extent == "common":
+            return common_correction(
+                [(conditions[m], transfer.residuals[m]) for m in masks], wanted
+            )
+        known = masks.any(axis=0)
         return correction(conditions[known], transfer.residuals[known], wanted)

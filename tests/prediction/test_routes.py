@@ -78,10 +78,16 @@ def test_cross_val_predict_gives_what_a_fit_without_the_test_gives(lab):
     others, X, y = lab.cell.replay(tests)
     alone = clone(fit).set_params(simulator=others).fit(X, y)
     assert folded == pytest.approx(alone.predict(rows, simulator=mid), abs=1e-4)
-    # The wave is the same in all tests, but two of them cannot show that it recurs between them.
-    plain, whole = (alone.predict(rows, simulator=mid, corrected=one) for one in (False, True))
-    assert folded == pytest.approx((plain + whole) / 2, abs=1e-4)
-    assert np.std(whole - measured) < 0.2 * np.std(0.01 * np.sin(9 * np.linspace(0.3, 0.9)))
+    # The wave is the same in all tests, so the correction takes out nearly all of it.
+    assert np.std(folded - measured) < 0.2 * np.std(0.01 * np.sin(9 * np.linspace(0.3, 0.9)))
+
+
+def test_two_tests_correct_a_third_only_by_what_they_have_in_common(lab):
+    joint, X, y = lab.cell.replay({"slow": lab.measure(0.5, wave=0), "fast": lab.measure(2.0)})
+    fit = SoberCalibrator(joint, lab.prior, ModelError(), random_state=0).fit(X, y)
+    mid, rows, measured = lab.cell.replay(lab.measure(1.0, wave=0))
+    assert fit.predict(rows, simulator=mid) == pytest.approx(measured, abs=1e-3)
+    assert np.abs(fit.predict(rows, simulator=mid, corrected=True) - measured).max() > 2e-3
 
 
 def test_a_fitted_test_takes_its_own_parameters_and_a_new_one_the_shared(lab):
@@ -137,7 +143,7 @@ def test_a_simulator_with_only_an_operating_point_keeps_its_correction_and_range
             drawn = self.amps * X[:, 0] / 3600
             return np.column_stack([drawn, 0 * drawn + self.amps, 0 * drawn + self.kelvin])
 
-    data = {f"{amps}": lab.measure(amps) for amps in (0.5, 1.5, 2.0)}
+    data = {f"{amps}": lab.measure(amps) for amps in (0.5, 2.0)}
     joint = JointSimulator([(name, Own(float(name))) for name in data])
     X, y = joint.stack({name: (one.X[1:], one.y[1:]) for name, one in data.items()})
     fit, new = SoberCalibrator(joint, lab.prior, ModelError(), random_state=0), lab.measure()
