@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 import numpy as np
 from sklearn.gaussian_process import GaussianProcessRegressor
@@ -83,18 +83,3 @@ def correction(known: Conditions, residuals: np.ndarray, wanted: Conditions) -> 
     blocks = np.array_split(new / units, 1 + len(new) // 10_000)
     added[rows] = np.concatenate([process.predict(block) for block in blocks])
     return added
-
-
-def common_correction(
-    tests: Sequence[tuple[Conditions, np.ndarray]], wanted: Conditions
-) -> np.ndarray:
-    """The residual that all these tests have at least, at the charge of each wanted row.
-
-    It cannot harm a row whose own error lies between theirs.
-    """
-    each = [correction(_at_rest(known), residuals, _at_rest(wanted)) for known, residuals in tests]
-    return np.clip(0.0, np.min(each, axis=0), np.max(each, axis=0))
-
-
-def _at_rest(conditions: Conditions) -> Conditions:
-    return replace(conditions, sustained=0 * conditions.sustained)

@@ -8,13 +8,10 @@ Any other new test is a harder case. The constants come from the splits that
 from __future__ import annotations
 
 from collections.abc import Sequence
-from typing import Literal
 
 import numpy as np
 
 from .held_out import HeldOutError, error_ratio
-
-Extent = Literal["none", "common", "whole"]
 
 # Corrected over plain errors on left-out tests that count as clear harm, and as a clear gain.
 _CLEAR_HARM, _CLEAR_GAIN = 1.25, 0.9
@@ -24,18 +21,16 @@ _MARGIN = 1.5
 _MOST_BEYOND = 1.5
 
 
-def extent_of_correction(errors: Sequence[HeldOutError], is_between: bool) -> Extent:
-    """How much of the correction a new test gets. "common" is what all fitted tests show."""
+def is_worth_correcting(errors: Sequence[HeldOutError], is_between: bool) -> bool:
+    """Only if the correction has been tried on left-out tests that are like the new one."""
     # Blocks of one test cannot show that its errors recur in another.
     if len({one.key[0] for one in errors}) < 2:
-        return "none"
+        return False
     if all(one.rms[1] < _CLEAR_GAIN * one.rms[0] for one in errors):
-        return "whole"
-    if not is_between:
-        return "none"
-    if not len(alike := np.array([one.rms for one in errors if one.is_between])):
-        return "common"  # No left-out test lay between others, so the whole is untried.
-    return "whole" if error_ratio(alike[:, 1], alike[:, 0]) < _CLEAR_HARM else "none"
+        return True
+    if not (is_between and len(alike := np.array([one.rms for one in errors if one.is_between]))):
+        return False
+    return error_ratio(alike[:, 1], alike[:, 0]) < _CLEAR_HARM
 
 
 def new_test_scale(
@@ -46,7 +41,5 @@ def new_test_scale(
     if is_between and is_corrected:
         return min(worst, float(np.mean(fitted)))
     within = max([*fitted, *(one.scale[is_corrected] for one in errors if not one.is_beyond)])
-    if is_between:
-        return within
-    least = 0.0 if is_corrected else within
-    return _MARGIN * float(np.clip(worst, least, _MOST_BEYOND * within))
+    least, margin = 0.0 if is_corrected else within, 1.0 if is_between else _MARGIN
+    return margin * float(np.clip(worst, least, _MOST_BEYOND * within))

@@ -10,10 +10,10 @@ import numpy as np
 from .._experiments import Curve, curves, experiments_of, is_joint
 from .band import Band, UnknownNoiseError
 from .conditions import Conditions
-from .correction import Transfer, common_correction, correction, is_located
+from .correction import Transfer, correction, is_located
 from .fitted_range import reach
 from .fitted_tests import FittedTests, Question
-from .lessons import Extent, extent_of_correction
+from .lessons import is_worth_correcting
 
 
 class Prediction(NamedTuple):
@@ -49,41 +49,34 @@ class Predictor:
             conditions = wanted[curve.rows]
             if (reached := reach(fitted.conditions, conditions)).causes:
                 beyond[curve.experiment.name] = reached.causes
-            extent: Extent = "whole" if corrected else "none"
+            is_corrected = bool(corrected)
             if corrected is None and is_located(conditions).any():
-                extent = self._extent_of_correction(question, curve)
-            if extent != "none":
-                mean.flat[curve.entries] += self._correction(curve, conditions, extent)
+                is_corrected = self._is_worth_correcting(question, curve)
+            if is_corrected:
+                mean.flat[curve.entries] += self._correction(curve, conditions)
             if with_noise and self.band.fitted:
                 try:
-                    deviation = self.band.deviation(question, curve, extent == "whole")
+                    deviation = self.band.deviation(question, curve, is_corrected)
                 except UnknownNoiseError as error:
                     deviation, fault = np.full(len(curve.rows), np.nan), str(error)
                 variance.flat[curve.entries] += (deviation * reached.widening) ** 2
         return Prediction(mean, np.sqrt(variance), beyond, fault)
 
-    def _extent_of_correction(self, question: Question, curve: Curve) -> Extent:
+    def _is_worth_correcting(self, question: Question, curve: Curve) -> bool:
         tests, keys = self.tests, self.tests.alike(curve, exactly=True)
         if tests.key_of(question, curve) in tests.curves:
-            return "none"
+            return False
         if tests.held_out is None:  # The release that stored it corrected every new test.
-            is_readings = any(one.key in keys and one.priors.thinning for one in self.band.fitted)
-            return "whole" if is_readings else "none"
-        return extent_of_correction(tests.errors_of(keys), tests.surround(question, curve, keys))
+            return any(one.key in keys and one.priors.thinning for one in self.band.fitted)
+        return is_worth_correcting(tests.errors_of(keys), tests.surround(question, curve, keys))
 
-    def _correction(self, curve: Curve, wanted: Conditions, extent: Extent) -> np.ndarray:
+    def _correction(self, curve: Curve, wanted: Conditions) -> np.ndarray:
         transfer, tests = self.transfer, self.tests
         assert transfer is not None
         experiments = experiments_of(tests.simulator, transfer.X, tests.params)
-        keys = tests.alike(curve, exactly=True)
-        masks = np.zeros((len(keys), len(transfer.X)), dtype=bool)
-        for mask, (index, output) in zip(masks, keys, strict=True):
+        known = np.zeros(len(transfer.X), dtype=bool)
+        for index, output in tests.alike(curve, exactly=True):
             rows = experiments[index or 0].rows if is_joint(experiments) else slice(None)
-            mask[rows] = transfer.outputs[rows] == output
+            known[rows] |= transfer.outputs[rows] == output
         conditions = Conditions.of(experiments, transfer.X, tests.params)
-        if extent == "common":
-            return common_correction(
-                [(conditions[m], transfer.residuals[m]) for m in masks], wanted
-            )
-        known = masks.any(axis=0)
         return correction(conditions[known], transfer.residuals[known], wanted)

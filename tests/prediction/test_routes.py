@@ -70,7 +70,7 @@ def test_every_calibrator_predicts_alike_on_every_route(lab, kind, noise):
 
 
 def test_cross_val_predict_gives_what_a_fit_without_the_test_gives(lab):
-    tests = {name: lab.measure(amps) for name, amps in list(RATES.items())[:3]}
+    tests = {name: lab.measure(amps) for name, amps in {**RATES, "faster": 3.0}.items()}
     joint, X, y = lab.cell.replay(tests)
     fit = SoberCalibrator(joint, lab.prior, ModelError(), random_state=0)
     folded = cross_val_predict(fit, X, y, groups=X[:, -1], cv=LeaveOneGroupOut())[X[:, -1] == 1]
@@ -82,7 +82,7 @@ def test_cross_val_predict_gives_what_a_fit_without_the_test_gives(lab):
     assert np.std(folded - measured) < 0.2 * np.std(0.01 * np.sin(9 * np.linspace(0.3, 0.9)))
 
 
-def test_two_tests_correct_a_third_only_by_what_they_have_in_common(lab):
+def test_a_correction_that_no_left_out_test_bears_out_is_not_made(lab):
     joint, X, y = lab.cell.replay({"slow": lab.measure(0.5, wave=0), "fast": lab.measure(2.0)})
     fit = SoberCalibrator(joint, lab.prior, ModelError(), random_state=0).fit(X, y)
     mid, rows, measured = lab.cell.replay(lab.measure(1.0, wave=0))
@@ -143,7 +143,7 @@ def test_a_simulator_with_only_an_operating_point_keeps_its_correction_and_range
             drawn = self.amps * X[:, 0] / 3600
             return np.column_stack([drawn, 0 * drawn + self.amps, 0 * drawn + self.kelvin])
 
-    data = {f"{amps}": lab.measure(amps) for amps in (0.5, 2.0)}
+    data = {f"{amps}": lab.measure(amps) for amps in (0.5, 1.5, 2.0)}
     joint = JointSimulator([(name, Own(float(name))) for name in data])
     X, y = joint.stack({name: (one.X[1:], one.y[1:]) for name, one in data.items()})
     fit, new = SoberCalibrator(joint, lab.prior, ModelError(), random_state=0), lab.measure()
