@@ -27,6 +27,7 @@ VALIDATED = [
     "M50 at 25 °C, SPMe, three rates",
     "LFP, circuit, C/2 and 2C",
     "A123, circuit, profile at 25 °C",
+    "Panasonic, circuit, US06",
 ]
 
 
