@@ -1,23 +1,24 @@
 """PyBaMM used the ordinary way, with every value fixed before the build."""
 
-from skbattery.models._pybamm.library import pybamm
+from skbattery.models._pybamm.library import pybamm, quiet_logger
+from skbattery.models._pybamm.mesh import PackedShells
 
 
-def finite_volumes(model, points=20, **other_points):
+def finite_volumes(model, points=20, kind=PackedShells, **other_points):
     """The arguments of a simulation for the particles that skbattery uses on every version."""
     particles = [name for name in model.default_submesh_types if name.endswith("particle")]
     radial = [name for name in model.default_var_pts if name.startswith(("r_n", "r_p"))]
     return {
         "var_pts": model.default_var_pts | dict.fromkeys(radial, points) | other_points,
-        "submesh_types": model.default_submesh_types
-        | dict.fromkeys(particles, pybamm.Uniform1DSubMesh),
+        "submesh_types": model.default_submesh_types | dict.fromkeys(particles, kind),
         "spatial_methods": model.default_spatial_methods
         | {name: pybamm.FiniteVolume() for name in particles},
     }
 
 
 def simulation(model, values, steps=None, options=None):
-    model = getattr(pybamm.lithium_ion, model)({"heat of mixing": "false", **(options or {})})
+    with quiet_logger():
+        model = getattr(pybamm.lithium_ion, model)(options or {})
     return pybamm.Simulation(
         model,
         parameter_values=values,

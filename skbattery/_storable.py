@@ -11,7 +11,8 @@ from sklearn.base import BaseEstimator
 class Storable(BaseEstimator):
     """Gives the constructor's arguments that a pickle lacks their defaults on loading.
 
-    So the default of a new argument must mean what the class did before it had that argument.
+    So the default of a new argument must mean what the class did before it had that argument, or
+    else the class keeps the value that does in ``_first_defaults``.
     """
 
     def __setstate__(self, state: dict[str, Any]) -> None:
@@ -21,7 +22,7 @@ class Storable(BaseEstimator):
 def _constructor_defaults(cls: type) -> dict[str, Any]:
     """With those of its bases, to which a user's subclass may leave some arguments."""
     return {
-        name: argument.default
+        name: vars(base).get("_first_defaults", {}).get(name, argument.default)
         for base in reversed(cls.__mro__)
         if "__init__" in vars(base)
         for name, argument in inspect.signature(vars(base)["__init__"]).parameters.items()

@@ -18,7 +18,15 @@ METHODS = {
     *("_calibration", "_likelihood_free", "_selection"),
     *("_inverse", "_optimisation", "_propagation"),
 }
-EVERYWHERE = {"exceptions", "_experiments", "_fingerprint", "_storable", "_stored", "__version__"}
+EVERYWHERE = {
+    "exceptions",
+    "_experiments",
+    "_fingerprint",
+    "_numerics",
+    "_storable",
+    "_stored",
+    "__version__",
+}
 # What each part may import, besides itself and those.
 ALLOWED = {
     **dict.fromkeys([*EVERYWHERE, "_execution"], set()),

@@ -5,7 +5,7 @@ import time
 import warnings
 
 from ..compare import hardware
-from . import ageing, balance, circuits, prior_sensitivity, pulses
+from . import ageing, ageing_cases, balance, circuits, prior_sensitivity, pulses
 
 STUDIES = {
     "circuits": circuits.against_impedance_py,
@@ -13,6 +13,7 @@ STUDIES = {
     "balance": balance.check_ups,
     "balance_coverage": balance.coverage,
     "ageing_short_cut": ageing.short_cut,
+    "ageing_random": ageing_cases.random_campaigns,
     "ageing_synthetic": ageing.synthetic,
     "ageing_real": ageing.real_cells,
     "prior_sensitivity": prior_sensitivity.against_fresh_fits,

@@ -171,7 +171,7 @@ def _simulation(model: str, cell: Any, tolerance: float = _TOLERANCE) -> Any:
         solver=pybamm.IDAKLUSolver(
             rtol=tolerance, atol=tolerance / 10, output_variables=["Voltage [V]"]
         ),
-        **finite_volumes(equations),  # The truths are those of this mesh.
+        **finite_volumes(equations, kind=pybamm.Uniform1DSubMesh),  # That of the truths.
     )
 
 

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from abc import ABC, abstractmethod
 from collections.abc import Callable, Sequence
 from contextlib import ExitStack, suppress
@@ -14,6 +15,7 @@ from sklearn.utils.validation import check_is_fitted
 
 from .._execution import Checkpoint, Runner
 from .._fingerprint import defining_arguments, fingerprint
+from .._numerics import called_from
 from .._statistics.prior import JointPrior, as_prior
 from . import validation
 from .ask_tell import AskTellMixin
@@ -61,6 +63,9 @@ class SimulatingEstimator(AskTellMixin, ABC):
     def _warn(self) -> None:
         """Warn about the adopted result. It is complete by now, should warnings be errors."""
 
+    def _check_resolution(self, loop: Loop) -> None:
+        """Repeat the best run more finely, where that is possible."""
+
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "n_evals_")
 
@@ -78,7 +83,8 @@ class SimulatingEstimator(AskTellMixin, ABC):
                     "fit needs a callable to simulate. For results that come from outside "
                     "Python, use ask and tell."
                 )
-            self._conclude(self._run(task, self._confirmed(task), self.checkpoint))
+            self._conclude(loop := self._run(task, self._confirmed(task), self.checkpoint))
+            self._check_resolution(loop)
         self._warn()
         return self
 
@@ -111,7 +117,9 @@ class SimulatingEstimator(AskTellMixin, ABC):
 
     def _start(self, task: Task, seed: int, earlier: Reuse) -> Loop:
         device = validation.check_device(self.device)
-        return Loop(task, self.max_evals, device, seed, earlier.runs, earlier.n_spent)
+        return Loop(
+            task, self.max_evals, device, seed, earlier.runs, earlier.n_spent, earlier.guide
+        )
 
     def _run(self, task: Task, earlier: Reuse | None = None, path: Any = None) -> Loop:
         """Drive a task to its end, without changing the estimator."""
@@ -145,7 +153,9 @@ class SimulatingEstimator(AskTellMixin, ABC):
         source = f"The checkpoint {checkpoint.path}"
         held = confirm(Reuse(stored), task, runner, source, _ELSEWHERE)
         if not held.is_exact:
-            checkpoint.new_segment()
+            checkpoint.new_segment(supersedes=bool(held.guide))
+        if held.guide and not warm.runs:
+            warm = replace(warm, guide=held.guide)
         known, holding = {run.params.tobytes() for run in stored}, set(held.runs)
         runs = [run for run in warm.runs if run.params.tobytes() not in known]
         runs += [run for run in checkpoint.earlier if run in holding]
@@ -209,4 +219,7 @@ def bind(simulator: Any, X: np.ndarray) -> Callable[[dict[str, float]], Any] | N
         raise TypeError(f"simulator must be callable as simulator(X, params); got {simulator!r}.")
     frozen = np.array(X)
     frozen.flags.writeable = False
+    # Workers of other simulators need not import this package.
+    if type(simulator).__module__.startswith("skbattery."):
+        return partial(called_from, os.getpid(), simulator, frozen)
     return partial(simulator, frozen)

@@ -136,6 +136,7 @@ class Loop:
     """A search with its runs. ``pending`` holds the parameters it waits for, by index.
 
     ``n_spent`` further simulations, such as repeats of earlier runs, count towards the budget.
+    The parameters of the runs in ``guide`` are simulated first.
     """
 
     def __init__(
@@ -146,6 +147,7 @@ class Loop:
         seed: int,
         earlier: Sequence[Run] = (),
         n_spent: int = 0,
+        guide: Sequence[Run] = (),
     ) -> None:
         self.task, self.seed, self.earlier, self.n_spent = task, seed, list(earlier), n_spent
         self.runs = list(earlier)
@@ -158,12 +160,15 @@ class Loop:
             self.search = task.make_search(LatentSpace(task.prior, device), rng)
         usable = [run for run in within_prior(earlier, task.prior) if run.is_conclusive]
         z = self.search.space.tensor(self.search.space.map.to_latent(_rows(usable, task.prior)))
-        self._steps = self._search_from(z, task.outputs_of(usable))
+        first = self.search.space.map.to_latent(_rows(within_prior(guide, task.prior), task.prior))
+        self._steps = self._search_from(z, task.outputs_of(usable), self.search.space.tensor(first))
         self._propose(None)
 
-    def _search_from(self, z: torch.Tensor, outputs: Outputs) -> Steps:
+    def _search_from(self, z: torch.Tensor, outputs: Outputs, first: torch.Tensor) -> Steps:
         """A search takes earlier runs for its first design, so they must span the prior."""
         search = self.search
+        if len(first := first[: search.remaining // 4]):
+            z, outputs = torch.cat([z, first]), outputs + (yield first)
         is_spanned = bool(((z < -_SPANNED).any(0) & (z > _SPANNED).any(0)).all())
         if self.task.simulates and len(z) and not is_spanned:
             size = search.whole_batches(tuning.FIRST_DESIGN_PER_DIM * search.space.dim)

@@ -5,11 +5,13 @@ from __future__ import annotations
 import warnings
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import partial
 from typing import Any
 
 import numpy as np
 
 from .._execution import Run, Runner
+from .._numerics import EARLIER, solved_with
 from .loop import Task
 
 # All differences are root mean squares, taken for each output on its own.
@@ -29,22 +31,30 @@ _N_DEVIATIONS = 6.0
 _FEWEST_REPEATS, _MOST_REPEATS = 5, 16
 # The first runs fill the prior, and so many of them show how much the output varies.
 _N_FOR_VARIATION = 9
+# So many of the best runs, and of the first, guide a search whose simulator solves otherwise.
+_N_BEST, _N_FIRST = 24, 8
 
 
 class OtherSimulatorError(ValueError):
     """The simulator does not give the stored outputs."""
 
 
+class _OtherNumericsError(Exception):
+    """The simulator is the same, but its outputs have moved by this much, which matters."""
+
+
 @dataclass(frozen=True)
 class Reuse:
     """The stored runs that hold, and the simulations that the fit has spent besides them.
 
-    Unless ``is_exact``, the runs may train an emulator, but a result needs a fresh check.
+    Unless ``is_exact``, the runs may train an emulator, but a result needs a fresh check. The
+    outputs of those in ``guide`` do not hold, but their parameters show where to look.
     """
 
     runs: Sequence[Run] = ()
     n_spent: int = 0
     is_exact: bool = True
+    guide: Sequence[Run] = ()
 
 
 def confirm(stored: Reuse, task: Task, runner: Runner, source: str, remedy: str) -> Reuse:
@@ -68,10 +78,25 @@ def confirm(stored: Reuse, task: Task, runner: Runner, source: str, remedy: str)
             continue
         try:
             is_exact &= repeater.is_exact(run, again, chosen[0])
+        except _OtherNumericsError as error:
+            warnings.warn(
+                f"{source} was solved with other numerics, which move a run by {error} (RMS). That "
+                "is too much to reuse its runs, so they only guide a new search.",
+                stacklevel=2,
+            )
+            best = sorted(succeeded, key=lambda one: task.misfit(one.output))[:_N_BEST]
+            guide = list(dict.fromkeys([*best, *succeeded[:_N_FIRST]]))
+            return Reuse((), repeater.n_repeats, False, guide)
         except OtherSimulatorError as error:
             raise OtherSimulatorError(
                 f"{source} was made with a different simulator: {error}. {remedy}"
             ) from None
+    if repeater.gap:
+        warnings.warn(
+            f"{source} differs from the simulator by {repeater.gap:.2g} (RMS), as after an upgrade "
+            "of a solver. That is far below the misfit, so its runs are used.",
+            stacklevel=2,
+        )
     n_forgotten = len(stored.runs) - len(kept)
     return Reuse(kept, stored.n_spent + repeater.n_repeats + n_forgotten, is_exact)
 
@@ -80,6 +105,8 @@ class _Repeater:
     def __init__(self, task: Task, runner: Runner, succeeded: Sequence[Run]) -> None:
         self._task, self._runner, self._succeeded = task, runner, succeeded
         self.n_repeats, self._is_random = 0, False
+        # The largest change of a run that is used all the same.
+        self.gap = 0.0
 
     def repeat(self, runs: Sequence[Run]) -> list[Run]:
         self.n_repeats += len(runs)
@@ -96,14 +123,36 @@ class _Repeater:
             reason = again.reason or "its output has another shape"
             raise OtherSimulatorError(f"a stored run cannot be repeated ({reason})")
         is_deterministic = all(_within(one, valid[0], same) for one in valid)
-        if _within(valid[0], run, close):
-            return not is_deterministic or _within(valid[0], run, same)
+        if not is_deterministic and _within(valid[0], run, close):
+            return True
         if is_deterministic:
-            gap = _distance(valid[0].output, run.output).max()
-            raise OtherSimulatorError(f"repeating a run changes its output by {gap:.3g} (RMS)")
+            if _within(valid[0], run, same):
+                return True
+            gap = float(_distance(valid[0].output, run.output).max())
+            if not _within(valid[0], run, close):
+                self._require_same_equations(run, valid[0], best, gap)
+            self.gap = max(self.gap, gap)
+            return False
         self._require_like_draws()
         self._is_random = True
         return True
+
+    def _require_same_equations(self, run: Run, again: Run, best: Run, gap: float) -> None:
+        """Judge a change by what the numerics of earlier releases give."""
+        same, close = self._tolerances(run, best)
+        observed, earlier = self._task.observed, []
+        harmless = same if observed is None else _CLOSE * _distance(best.output, observed)
+        for chosen in EARLIER:
+            with self._runner.through(partial(solved_with, chosen)) as runner:
+                earlier += runner.run(run.params[None], [0])
+            self.n_repeats += 1
+        # Only a simulator that has such numerics can have changed in them.
+        if any(_comparable(one, run) and not _within(one, again, same) for one in earlier):
+            if _within(again, run, harmless):
+                return
+            if any(_within(one, run, np.maximum(close, harmless)) for one in earlier):
+                raise _OtherNumericsError(f"{gap:.2g}")
+        raise OtherSimulatorError(f"repeating a run changes its output by {gap:.3g} (RMS)")
 
     def _tolerances(self, run: Run, best: Run) -> tuple[np.ndarray, np.ndarray]:
         size = _distance(run.output, 0.0)

@@ -61,6 +61,7 @@ class Candidate:
                 return earlier
         loop = fit._run(fit._checked_task(self._data), self._runs, fit.checkpoint)
         fit._conclude(loop)
+        fit._check_resolution(loop)
         if self._has_rivals and fit.evidence_kind_ == "readings" and fit.converged_:
             assert isinstance(loop.search, CalibrationSearch)
             halved = [one.with_readings(0.5) for one in condensed(loop.task.context, fit._y)[1]]

@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
@@ -23,6 +24,7 @@ from .._base.report import EVIDENCE_TITLES, Report, posterior_report
 from .._core.acquisition import check_acquisition
 from .._core.search import Search
 from .._likelihood_free import Discrepancy, PseudoEvidence, PseudoEvidenceSearch
+from .._numerics import solved_with
 from .._prediction.band import FittedNoise
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import CustomLikelihood, ResidualLikelihood
@@ -34,6 +36,7 @@ from ..noise import ModelError
 from .description import CalibrationSearch
 from .exchangeable import declared_groups
 from .misfit import Misfit, experiment_names
+from .resolution import is_discretised, resolution_findings
 from .reweighting import Coverage, log_evidence_change
 from .search import EvidenceSearch
 
@@ -163,6 +166,7 @@ default="uncertainty"
     residuals_: np.ndarray | None = None
     _misfit: Misfit | None = None
     _coverage: Coverage | None = None
+    _too_coarse: tuple[str, ...] = ()
     # Only a selector asks for this.
     _halved_log_evidence = math.nan
 
@@ -269,6 +273,8 @@ default="uncertainty"
         rows, needed = condensed(series, y)
 
         def make_search(space: LatentSpace, rng: np.random.Generator) -> Search:
+            if isinstance(self.exchangeable, str):
+                space.block_order = getattr(self.simulator, "block_order", None)
             shared = {"tol": self._tolerance(), "declared": declared, "start": start}
             if self.discrepancy is not None:
                 return PseudoEvidenceSearch(
@@ -326,7 +332,7 @@ default="uncertainty"
         self._discrepancy_faults, self._log_ceiling = "", np.inf
         self.epsilon_: float | None = None
         self.residuals_ = self._misfit = self._coverage = None
-        self._halved_log_evidence = math.nan
+        self._halved_log_evidence, self._too_coarse = math.nan, ()
         if isinstance(search, CalibrationSearch):
             self._adopt_evidence(search, loop)
         else:
@@ -352,6 +358,21 @@ default="uncertainty"
             self._noise_findings = noise_findings(
                 needed, found.best_whitened, search.space.dim, experiment_names(experiments)
             ) + step_findings(series, y)
+
+    def _check_resolution(self, loop: Loop) -> None:
+        if self.residuals_ is None or self.n_evals_ >= self.max_evals:
+            return
+        if not is_discretised(experiments := self._experiments(self._X, self._y)):
+            return
+        assert loop.task.function is not None
+        finer = partial(solved_with, "finer", loop.task.function)
+        with self._runner(finer, loop.task.prior, self._y.shape) as runner:
+            (run,) = runner.run(loop.runs[-1].params[None], [0])
+        loop.n_spent += 1
+        self.n_evals_ += 1
+        if run.output is not None:
+            best = self._y - self.residuals_
+            self._too_coarse = tuple(resolution_findings(self._y, best, run.output, experiments))
 
     def _adopt_pseudo_evidence(self, search: PseudoEvidenceSearch, result: PseudoEvidence) -> None:
         self.evidence_kind_, self.epsilon_ = "pseudo", float(result.epsilon)
@@ -392,7 +413,7 @@ default="uncertainty"
             )
             found.append((message, FailedSimulationWarning))
         findings = prior_findings(self.posterior_) + (self._misfit.findings if self._misfit else [])
-        found += [(finding, UserWarning) for finding in findings]
+        found += [(finding, UserWarning) for finding in (*findings, *self._too_coarse)]
         return found + [(finding, NoiseModelWarning) for finding in self._noise_findings]
 
     def _not_converged(

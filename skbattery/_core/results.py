@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -49,6 +50,14 @@ def describe(
 
     heights = in_own_scale(z, cloud.log_target[index])
     component = mixture.log_joint(z).argmax(1)
+
+    def reported(points: Tensor) -> Tensor:
+        return points.gather(1, space.reported_columns(points)) if ordered else points
+
+    factors = mixture.factors
+    if ordered and space.block_order is not None and space.symmetry.groups:
+        cloud = replace(cloud, z=reported(cloud.z))
+        mixture = _relabelled(mixture, space.reported_columns(mixture.means))
     unfolded = _unfolded(mixture, symmetry)
     labels = mode_labels(unfolded, rng).view(-1, symmetry.order)
     peaks: dict[int, tuple[Tensor, float]] = {}
@@ -60,12 +69,13 @@ def describe(
             continue
         top = int(heights.where(members.any(1)[component], -np.inf).argmax())
         if top not in peaks:
-            peaks[top] = climb(log_peak, z[top], mixture.factors[component[top]], space, rng)
+            peak, height = climb(log_peak, z[top], factors[component[top]], space, rng)
+            peaks[top] = reported(peak[None])[0], height
         image = symmetry.images(peaks[top][0][None])[0, members[component[top]].nonzero()[0, 0]]
         modes.append(Mode(space.params(image), share))
     modes.sort(key=lambda mode: -mode.share)
     best = max(peaks.values(), key=lambda peak: peak[1])[0]
-    latent = to_numpy(symmetry.shuffle(z, rng))
+    latent = to_numpy(symmetry.shuffle(reported(z), rng))
     density = _unfolded(_simplest(cloud, mixture), symmetry)
     posterior = Posterior(prior, latent, to_numpy(weights), StoredMixture.of(density), modes)
     return posterior, space.params(best)
@@ -105,6 +115,13 @@ def exact_normal(cloud: Cloud, normal: Mixture) -> Mixture:
     covariance = torch.linalg.inv(precision)
     means = normal.means + factor @ covariance @ coefficients[len(i) : -1]
     return Mixture.from_covariances(normal.weights, means, (factor @ covariance @ factor.T)[None])
+
+
+def _relabelled(mixture: Mixture, columns: Tensor) -> Mixture:
+    """With the columns, (k, d), of each component in its own order."""
+    each = torch.arange(len(columns), device=columns.device)[:, None, None]
+    covariances = mixture.covariances[each, columns[:, :, None], columns[:, None, :]]
+    return Mixture.from_covariances(mixture.weights, mixture.means.gather(1, columns), covariances)
 
 
 def _unfolded(mixture: Mixture, symmetry: Symmetry) -> Mixture:

@@ -113,13 +113,17 @@ class Checkpoint:
         assert record is not None
         self.current[int(run.index)] = self._as_run(record, start)
 
-    def new_segment(self) -> None:
-        """Move `current` to the end of `earlier`, and start anew with the same seed."""
+    def new_segment(self, supersedes: bool = False) -> None:
+        """Move `current` to the end of `earlier`, and start anew with the same seed.
+
+        If the new segment `supersedes` the others, their runs stay in the file but are not read.
+        """
         fields = {"segment": self._segment + 1, "seed": self.seed}
+        fields |= {"supersedes": True} if supersedes else {}
         self._segment_record = _records.encode({"type": "segment", **fields})
         self._segment += 1
         self.earlier.extend(self.current[index] for index in sorted(self.current))
-        self.current = {}
+        self.current, self.earlier = {}, [] if supersedes else self.earlier
 
     def _take_lock(self, file: io.FileIO) -> None:
         try:
@@ -175,7 +179,8 @@ class Checkpoint:
 
         self._segment = max([*segments, *runs], default=-1)
         self.current = dict(sorted(runs.pop(self._segment, {}).items()))
-        self.earlier = [runs[s][index] for s in sorted(runs) for index in sorted(runs[s])]
+        first = max((s for s, fields in segments.items() if fields.get("supersedes")), default=0)
+        self.earlier = [runs[s][i] for s in sorted(runs) if s >= first for i in sorted(runs[s])]
         last = segments.get(self._segment)
         if last is not None and (self._any_seed or last["seed"] == self.seed):
             self.seed = last["seed"]

@@ -11,6 +11,7 @@ import pickle
 import signal
 import sys
 import traceback
+import warnings
 from collections.abc import Callable
 from typing import IO, Any
 
@@ -129,6 +130,21 @@ def send(pipe: IO[bytes], message: Any) -> None:
     pipe.flush()
 
 
+def _collect_user_warnings() -> list[str]:
+    """The parent gives each of these once, however many workers there are."""
+    texts: list[str] = []
+    show = warnings.showwarning
+
+    def collect(message: Any, category: type[Warning], *place: Any, **more: Any) -> None:
+        if category is UserWarning:
+            texts.append(str(message))
+        else:
+            show(message, category, *place, **more)
+
+    warnings.showwarning = collect
+    return texts
+
+
 def _serve() -> None:
     # The pipes move to private descriptors, out of reach of a simulator that prints or reads.
     requests, replies = os.fdopen(os.dup(0), "rb"), os.fdopen(os.dup(1), "wb")
@@ -140,6 +156,7 @@ def _serve() -> None:
     replies.flush()
 
     payload, shape = pickle.load(requests)
+    texts = _collect_user_warnings()
     try:
         function = load(payload)
     except Exception:
@@ -150,7 +167,9 @@ def _serve() -> None:
     while requests.peek(1):
         params = pickle.load(requests)
         try:
-            send(replies, ("done", evaluate(function, params, shape)))
+            outcome = evaluate(function, params, shape)
+            send(replies, ("done", (outcome, list(texts))))
+            texts.clear()
         except KeyboardInterrupt:
             send(replies, ("interrupted", None))
 

@@ -9,6 +9,7 @@ import signal
 import sys
 import threading
 import time
+import warnings
 from collections.abc import Callable
 from typing import Any
 
@@ -117,16 +118,24 @@ class WorkerPool:
         self._closed = threading.Event()
         self._workers: set[_Worker] = set()
         self._idle: list[_Worker] = []
+        self._said: set[str] = set()
 
     def evaluate(self, params: dict[str, float]) -> Outcome:
         """Run one simulation in a worker. May be called from several threads."""
         worker = self._idle_worker() or self._new_worker()
-        status, outcome = worker.ask(params, lambda: self._time_limit(worker))
+        status, reply = worker.ask(params, lambda: self._time_limit(worker))
         if status == "done":
+            outcome, texts = reply
             if outcome[0] is not None and not worker.has_succeeded:
                 worker.has_succeeded = True
                 self._allow_for_build(3 * worker.seconds_used + 0.5)
             self._release(worker)
+            with self._lock:
+                new = [text for text in dict.fromkeys(texts) if text not in self._said]
+                self._said.update(new)
+            for text in new:
+                with contextlib.suppress(UserWarning):  # As an error, it would lose the run.
+                    warnings.warn(text, stacklevel=1)
             return outcome
 
         exit_code = self._discard(worker, status)

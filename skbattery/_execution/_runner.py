@@ -3,7 +3,8 @@
 import math
 import numbers
 from collections.abc import Callable, Mapping, Sequence
-from typing import Self
+from functools import partial
+from typing import Any, Self
 
 import numpy as np
 
@@ -71,6 +72,11 @@ class Runner:
     def __exit__(self, *exception: object) -> None:
         self._entered = False
         self._end_workers()
+
+    def through(self, wrapper: Callable[..., Any]) -> "Runner":
+        """A like runner that calls ``wrapper(function, params)``."""
+        function = partial(wrapper, self._function)
+        return Runner(function, self._names, self._shape, self._n_jobs, self._timeout, self._fixed)
 
     def run(
         self,

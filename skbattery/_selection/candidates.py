@@ -113,6 +113,10 @@ class DescribedLike(Storable):
     def exchangeable(self) -> Any:
         return getattr(self.simulator, "exchangeable", None)
 
+    @property
+    def block_order(self) -> Any:
+        return getattr(self.simulator, "block_order", None)
+
     def check_parameters(self, X: np.ndarray, names: Sequence[str]) -> None:
         check_names(self.simulator, X, names)
 

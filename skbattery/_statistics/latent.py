@@ -3,8 +3,9 @@
 from __future__ import annotations
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from functools import cached_property
+from typing import Any
 
 import numpy as np
 import torch
@@ -34,12 +35,15 @@ class LatentSpace:
         The one normal distribution that is closest to the prior.
     symmetry : Symmetry
         Relabellings that change neither prior nor output. Samplers keep to one labelling.
+    block_order : callable or None
+        From a block's names and columns of values, what a posterior's blocks are sorted by.
     """
 
     def __init__(self, prior: JointPrior, device: torch.device) -> None:
         self.prior, self.device, self.dim = prior, device, len(prior.names)
         self.map = latent_map(prior)
         self.symmetry = self._output_symmetry = Symmetry(self.dim)
+        self.block_order: Callable[[list[str], dict[str, Any]], Any] | None = None
         self._table = self._own_table = self.tensor(
             np.column_stack([_own_scale_table(m) for m in self.map.marginals])
         )
@@ -60,6 +64,16 @@ class LatentSpace:
     def params(self, z: Tensor) -> dict[str, float]:
         """One point, (d,), as a simulator gets it."""
         return self.map.as_dict(self.map.to_physical(to_numpy(z[None]))[0])
+
+    def reported_columns(self, z: Tensor) -> Tensor:
+        """For each point, the order of its columns in which a posterior reports it."""
+        if self.block_order is None or not self.symmetry.groups:
+            return torch.arange(self.dim, device=z.device).repeat(len(z), 1)
+        names, keys = self.prior.names, z.clone()
+        params = dict(zip(names, self.map.to_physical(to_numpy(z)).T, strict=True))
+        for block in (block for group in self.symmetry.groups for block in group):
+            keys[:, block[0]] = self.tensor(self.block_order([names[j] for j in block], params))
+        return self.symmetry.folding(keys)
 
     def log_prior(self, z: Tensor) -> Tensor:
         if self.map.dependences:

@@ -4,6 +4,8 @@ import hashlib
 import http.client
 import os
 import tempfile
+import time
+import urllib.error
 import urllib.request
 from dataclasses import dataclass
 from pathlib import Path
@@ -11,6 +13,8 @@ from urllib.parse import quote
 
 _TIMEOUT_SECONDS = 30
 _MAX_BYTES = 64 * 2**20
+# A server that is busy is asked again after so many seconds, or after those that it asks for.
+_BUSY, _PAUSES, _LONGEST_PAUSE = (429, 503), (1, 3, 9), 60
 
 
 class DatasetUnavailableError(OSError):
@@ -88,8 +92,7 @@ def fetch_file(
 
 
 def _download(url: str, remote: RemoteFile, path: Path) -> None:
-    with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
-        content = response.read(_MAX_BYTES)
+    content = _content(url)
     if not remote.is_original(content):
         raise OSError(f"the content does not have the SHA-256 {remote.sha256}")
     path.parent.mkdir(parents=True, exist_ok=True)
@@ -98,3 +101,29 @@ def _download(url: str, remote: RemoteFile, path: Path) -> None:
         partial = Path(scratch) / path.name
         partial.write_bytes(content)
         partial.replace(path)
+
+
+def _content(url: str) -> bytes:
+    for pause in _PAUSES:
+        try:
+            return _transfer(url)
+        except urllib.error.HTTPError as error:
+            if error.code not in _BUSY:
+                raise
+            asked = error.headers.get("Retry-After", "") if error.headers else ""
+            time.sleep(min(int(asked), _LONGEST_PAUSE) if asked.isdecimal() else pause)
+    return _transfer(url)
+
+
+def _transfer(url: str) -> bytes:
+    with urllib.request.urlopen(url, timeout=_TIMEOUT_SECONDS) as response:
+        try:
+            content = response.read(_MAX_BYTES)
+        except (http.client.IncompleteRead, ConnectionError, TimeoutError) as error:
+            raise OSError(f"the transfer was cut off: {error!r}") from error
+        # Asked for so many bytes, http.client returns a short body without complaint.
+        if len(content) < _MAX_BYTES and (missing := getattr(response, "length", None)):
+            raise OSError(
+                f"the transfer was cut off after {len(content)} of {len(content) + missing} bytes"
+            )
+    return content

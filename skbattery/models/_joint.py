@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+import os
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -9,15 +10,21 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.stats import loguniform, uniform
+from sklearn.utils.metaestimators import available_if
 
 from skbattery._experiments import ExperimentDescription, experiments_of, from_labels, is_joint
 from skbattery._fingerprint import fingerprint
 from skbattery._storable import Storable
 from skbattery.models._base import Params, is_column, measured_values, reject_unknown
+from skbattery.models._export import shared_cell
 
 # An unbounded prior is covered between these quantiles.
 _TAILS = (0.001, 0.999)
 _LOGARITHMIC = ("loguniform", "reciprocal", "lognorm")
+
+
+def _has(method: str) -> Callable[[JointSimulator], bool]:
+    return lambda joint: any(hasattr(one, method) for _, one in joint.experiments)
 
 
 class JointSimulator(Storable):
@@ -252,6 +259,34 @@ class JointSimulator(Storable):
                 is_own = key in getattr(simulator, "own_parameters", ())
                 offered.setdefault(f"{name}__{key}" if is_own else key, []).append(distribution)
         return {name: _covering(name, priors) for name, priors in offered.items()}
+
+    @available_if(_has("to_parameter_values"))
+    def to_parameter_values(self, params: Params) -> Any:
+        """Return the cell that the experiments share, as their own method of this name does.
+
+        It starts as they do if they all start alike, and otherwise at the parameter set's state.
+        Parameters of single experiments are left out, with a warning.
+        """
+        cell, shared = shared_cell(self._simulators(), "to_parameter_values", params)
+        return cell.to_parameter_values(shared)
+
+    @available_if(_has("to_simulation"))
+    def to_simulation(self, params: Params, **arguments: Any) -> Any:
+        """Return the cell of :meth:`to_parameter_values` as a ``pybamm.Simulation``."""
+        cell, shared = shared_cell(self._simulators(), "to_simulation", params)
+        return cell.to_simulation(shared, **arguments)
+
+    @available_if(_has("to_bpx"))
+    def to_bpx(self, params: Params, path: str | os.PathLike[str]) -> None:
+        """Write the cell of :meth:`to_parameter_values` as a BPX file."""
+        cell, shared = shared_cell(self._simulators(), "to_bpx", params)
+        cell.to_bpx(shared, path)
+
+    @available_if(_has("to_table"))
+    def to_table(self, params: Params) -> Any:
+        """Return the table of the circuit that the experiments share."""
+        cell, shared = shared_cell(self._simulators(), "to_table", params)
+        return cell.to_table(shared)
 
     def operating_point(self, X: ArrayLike, params: Params) -> np.ndarray:
         """Return each experiment's ``operating_point``, (n, 3); NaN where it has none."""

@@ -17,6 +17,7 @@ from skbattery.models._base import Params
 _OPEN_ENDED = 1e8
 # Seconds over which a jump in a measured current is spread.
 _JUMP_TIME = 1e-6
+_LONGEST_JUMP = 10 * _JUMP_TIME
 # A solver that stops at a corner starts afresh, which costs about as much as this many steps.
 _STEPS_PER_STOP = 10
 # A piece of current is sure to be seen if it lasts this share of the longest step: a spike of two
@@ -94,6 +95,12 @@ class Stretch:
                 keep.append(worst)
                 pending += [(first, worst), (worst, last)]
         return time[np.sort(keep)]
+
+    def between_jumps(self) -> list[Stretch]:
+        """Return the pieces between the jumps of a measured current."""
+        cuts = np.flatnonzero(np.diff(self.time) < _LONGEST_JUMP) + 1
+        pieces = zip(np.split(self.time, cuts), np.split(self.current, cuts), strict=True)
+        return [Stretch(time, current) for time, current in pieces if len(time) > 1]
 
     def next_relief(self, start: float, drop: float) -> float:
         """Return when the current has next fallen by the fraction ``drop``, else the end."""

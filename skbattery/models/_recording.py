@@ -44,9 +44,11 @@ ZERO_CELSIUS = 273.15
 class ReplayedCurrent(tuple[np.ndarray, np.ndarray]):
     """A ``(time, current)`` protocol from a measurement, with its opening rest voltage.
 
-    ``temperature`` holds times and the smoothed log in °C, if there is one.
+    ``temperature`` holds times and the smoothed log in °C, if there is one. ``imposed`` holds the
+    entries that the simulator's ``overrides`` have from the measurement.
     """
 
+    imposed: dict[str, Any] | None = None
     rest_voltage: float | None = None
     temperature: tuple[np.ndarray, np.ndarray] | None = None
 

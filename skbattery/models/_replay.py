@@ -3,7 +3,12 @@
 from __future__ import annotations
 
 import copy
+import math
+import re
 from collections.abc import Callable, Mapping
+from contextlib import suppress
+from dataclasses import replace
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -25,6 +30,10 @@ _CUT_OFF_MARGIN = 0.3
 _NEARLY_FULL = 0.25
 # Kelvin within which a logged temperature counts as constant.
 _STEADY_TEMPERATURE = 0.2
+# A start is uncertain if so many volts move it by over this share of the capacity.
+_REST_ERROR, _UNCERTAIN_START = 0.002, 0.02
+_CONCENTRATION = re.compile(r"Initial concentration in \w+ electrode \[mol.m-3\]$")
+_OF_BATTERY, _IN_SERIES = VOLTAGES[-1], "Number of cells connected in series to make a battery"
 
 
 def replay(
@@ -90,31 +99,61 @@ def pybamm_adapter(cell: Any) -> Adapter:
     own = dict(cell.overrides or {})
     values = {} if cell.parameter_values is None else read_values(cell.parameter_values)
     if _LOWER not in values or _UPPER not in values:
-        plain = type(cell)(cell.model, protocol=1.0, options=cell.options)
+        plain = type(cell)(cell.model, options=cell.options)
         values = dict(plain.to_parameter_values({}).items())
-    has_state = (cell.initial_soc, cell.initial_voltage) != (None, None) or any(
-        "Initial concentration in" in name and "electrode" in name for name in own
-    )
+    concentrations = [name for name in own if _CONCENTRATION.search(name)]
+    # One electrode's concentration sets the amount of lithium, and only both make a state.
+    sides = {"negative" in name for name in concentrations}
     options = getattr(cell.model, "options", cell.options) or {}
+    n_sides = 1 if options.get("working electrode") == "positive" else 2
+    has_state = (cell.initial_soc, cell.initial_voltage) != (None, None) or len(sides) >= n_sides
     is_isothermal = options.get("thermal", "isothermal") == "isothermal"
+    outputs = cell.output if isinstance(cell.output, list | tuple) else [cell.output]
+    n_cells = (values | own).get(_IN_SERIES, 1) if _OF_BATTERY in outputs else 1
+    if n_cells != 1 and sum(name in VOLTAGES for name in outputs) > 1:
+        raise ValueError(f"Of cells in series, replay takes {_OF_BATTERY!r} as the only voltage.")
 
     def adapt(recording: Recording) -> tuple[dict[str, Any], np.ndarray]:
+        of_cell = replace(recording, voltage=recording.voltage / n_cells)
         overrides = {
-            _LOWER: min(values[_LOWER], float(recording.voltage.min()) - _CUT_OFF_MARGIN),
-            _UPPER: max(values[_UPPER], float(recording.voltage.max()) + _CUT_OFF_MARGIN),
+            _LOWER: min(values[_LOWER], float(of_cell.voltage.min()) - _CUT_OFF_MARGIN),
+            _UPPER: max(values[_UPPER], float(of_cell.voltage.max()) + _CUT_OFF_MARGIN),
         }
-        if recording.temperature is not None and _AMBIENT not in own:
+        # An isothermal cell has the ambient temperature from the start.
+        if recording.temperature is not None and not (is_isothermal and _AMBIENT in own):
             overrides |= _temperatures(recording, is_isothermal)
+        recording.protocol.imposed = {k: v for k, v in overrides.items() if k not in own}
         settings: dict[str, Any] = {"overrides": overrides | own}
-        if not has_state and recording.protocol.rest_voltage is not None:
-            settings["initial_voltage"] = recording.protocol.rest_voltage
+        if not has_state and (rest := recording.protocol.rest_voltage) is not None:
+            settings["initial_voltage"] = rest / n_cells
+            with suppress(
+                ValueError, KeyError
+            ):  # It may lack fitted parameters, or not rest there.
+                check_start(partial(_charge_at_rest, cell), rest / n_cells)
         elif not has_state:
-            settings["initial_soc"] = assume_full(recording, values[_LOWER], values[_UPPER])
+            settings["initial_soc"] = assume_full(of_cell, values[_LOWER], values[_UPPER])
         if not isinstance(cell.output, list | tuple):
             return settings, _measured(cell.output, recording)
         return settings, np.column_stack([_measured(name, recording) for name in cell.output])
 
     return adapt
+
+
+def check_start(charge_at: Callable[[float], float], rest: float) -> None:
+    """Warn if a rest voltage says little. ``charge_at`` gives a share of the capacity."""
+    shift = abs(charge_at(rest + _REST_ERROR / 2) - charge_at(rest - _REST_ERROR / 2))
+    if shift > _UNCERTAIN_START:
+        warn_caller(
+            f"The open-circuit curve is flat at the rest voltage of {rest:.3f} V, where "
+            f"{1000 * _REST_ERROR:.0f} mV move the initial state by {shift:.0%} of the capacity. "
+            "Give the simulator an initial_soc: a number, or the name of a parameter to fit."
+        )
+
+
+def _charge_at_rest(cell: Any, volts: float) -> float:
+    resting = copy.copy(cell).set_params(protocol=1.0, initial_voltage="rest voltage")
+    (found,) = resting.describe_experiments(np.zeros((1, 1)), {"rest voltage": volts})
+    return math.nan if found.initial_charge is None else found.initial_charge / found.capacity
 
 
 def _temperatures(recording: Recording, is_isothermal: bool) -> dict[str, Any]:

@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -10,6 +11,7 @@ from scipy.integrate import cumulative_trapezoid
 from scipy.optimize import isotonic_regression
 
 from skbattery._stored import stored
+from skbattery.models._cautions import warn_caller
 from skbattery.models._recording import checked_columns
 
 # Stretches of equal length along a curve, in each of which its rows are averaged.
@@ -18,6 +20,11 @@ _N_STRETCHES = 300
 # constant voltage is held.
 _RESTING, _FADED = 0.001, 0.5
 _MIN_ROWS = 10
+# Loads belong to one step if their currents differ by less than this share, and less than the
+# second share of all charge flows back between them.
+_ALIKE, _FLOWS_BACK = 0.2, 0.03
+# A step with less than this share of the charge of the loads around it is only part of a curve.
+_NEARLY_ALL = 0.9
 
 
 @stored
@@ -40,7 +47,8 @@ def is_measurement(value: Any) -> bool:
 def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np.ndarray]:
     """Return the A·h charged since its start, and the voltage, of the slowest deep step.
 
-    That has the largest product of charge and duration.
+    That has the largest product of charge and duration. It goes on across pauses, and one that
+    mostly rests, such as a GITT, gives the voltages at the ends of its rests.
     ``sign`` is 1 to look only at discharges. The A·h of a discharge are negative.
     """
     time, current, voltage = checked_columns(measurement)
@@ -51,15 +59,34 @@ def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np
     # Each step is judged by its own current, or a slow one would pass for a rest beside a fast one.
     step = np.append(0, np.cumsum(np.diff(direction) != 0))
     typical = np.bincount(step, flow * size) / np.bincount(step, flow).clip(np.finfo(float).tiny)
+    is_resting = direction == 0
     direction *= size > _FADED * typical[step]
     steps = np.split(np.arange(len(time)), np.flatnonzero(np.diff(direction)) + 1)
-    steps = [rows for rows in steps if direction[rows[0]] in ((sign,) if sign else (1, -1))]
-    rows = max(steps, key=lambda i: np.ptp(charged[i]) * np.ptp(time[i]), default=np.arange(0))
+    pieces = [rows for rows in steps if direction[rows[0]]]
+    runs = [
+        run
+        for way in ((sign,) if sign else (1, -1))
+        for run in _runs(pieces, direction, charged, way)
+    ]
+    candidates = [(rows, run) for run in runs for rows in _curves(run, time, size, is_resting)]
+    rows, run = max(
+        candidates,
+        key=lambda pair: np.ptp(charged[pair[0]]) * np.ptp(time[pair[0]]),
+        default=(np.arange(0), []),
+    )
     if len(rows) < _MIN_ROWS:
         raise ValueError(
             f"The measurement has no slow {'discharge' if sign else 'charge or discharge'} of "
             f"{_MIN_ROWS} rows or more. The current must be positive on discharge."
         )
+    if (whole := np.ptp(charged[np.concatenate(run)])) * _NEARLY_ALL > np.ptp(charged[rows]):
+        warn_caller(
+            f"The slow step moves only {np.ptp(charged[rows]):.3g} of {whole:.3g} A·h, since the "
+            "rest flows at other currents. The curve ends where that step does."
+        )
+    # After a short pulse the other way, the curve goes on where it had got to.
+    depth = np.abs(charged[rows] - charged[rows[0]])
+    rows = rows[depth >= np.maximum.accumulate(depth)]
     charged, voltage = charged[rows] - charged[rows[0]], voltage[rows]
     if (voltage[-1] - voltage[0]) * charged[-1] <= 0:
         raise ValueError(
@@ -68,6 +95,37 @@ def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np
             "current."
         )
     return charged, voltage
+
+
+def _runs(
+    pieces: list[np.ndarray], direction: np.ndarray, charged: np.ndarray, way: int
+) -> Iterator[list[np.ndarray]]:
+    """Yield the rows of consecutive loads in one direction, between which little flows back."""
+    run: list[np.ndarray] = []
+    for rows in (rows for rows in pieces if direction[rows[0]] == way):
+        if run and way * (charged[rows[0]] - charged[run[-1][-1]]) > _FLOWS_BACK * np.ptp(charged):
+            yield run
+            run = []
+        run.append(rows)
+    if run:
+        yield run
+
+
+def _curves(
+    run: list[np.ndarray], time: np.ndarray, size: np.ndarray, is_resting: np.ndarray
+) -> Iterator[np.ndarray]:
+    """Yield the rows of a run's rests, or else those of each series of loads of like current."""
+    rest_ends = np.flatnonzero(is_resting & ~np.append(is_resting[1:], False))
+    rest_ends = rest_ends[rest_ends >= run[0][0] - 1]
+    rest_ends = rest_ends[: np.searchsorted(rest_ends, run[-1][-1]) + 1]
+    loaded = sum(np.ptp(time[rows]) for rows in run)
+    if len(rest_ends) >= _MIN_ROWS and 2 * loaded <= time[run[-1][-1]] - time[run[0][0]]:
+        # A test that does not begin or end at rest has only a loaded row to show there.
+        yield np.unique([min(rest_ends[0], run[0][0]), *rest_ends, max(rest_ends[-1], run[-1][-1])])
+        return
+    amps = np.log([np.median(size[rows]) for rows in run])
+    for alike in np.split(np.arange(len(run)), np.flatnonzero(np.abs(np.diff(amps)) > _ALIKE) + 1):
+        yield np.concatenate([run[i] for i in alike])
 
 
 def smoothed(x: np.ndarray, y: np.ndarray) -> tuple[np.ndarray, np.ndarray]:

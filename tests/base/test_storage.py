@@ -172,6 +172,8 @@ def test_stored_cell_predicts_clones_and_warm_starts(model):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_*/*.ckpt")), ids=lambda p: p.name)
 def test_stored_checkpoint_resumes_with_no_run_lost(path, tmp_path, monkeypatch):
     cal, X, y = CELLS.PROBLEMS[path.stem]()
+    if isinstance(cal.simulator, PybammSimulator):
+        cal.set_params(simulator__legacy=True)
     calls, simulate = [], type(cal.simulator).__call__
     monkeypatch.setattr(
         type(cal.simulator), "__call__", lambda *given: calls.append(0) or simulate(*given)

@@ -1,13 +1,16 @@
 import dataclasses
 import hashlib
+import http.server
 import io
+import threading
 import urllib.error
 import urllib.request
+from types import SimpleNamespace
 
 import pytest
 
 from skbattery import datasets
-from skbattery.datasets import DatasetUnavailableError
+from skbattery.datasets import DatasetUnavailableError, _download
 from skbattery.datasets._download import RemoteFile, fetch_file
 
 CONTENT = b"measured"
@@ -110,3 +113,56 @@ def test_fetchers_ask_for_a_pinned_commit_and_verify_the_reply(server, fetch):
     with pytest.raises(DatasetUnavailableError, match=r"https://\S+/[0-9a-f]{40}/\S+ .*SHA-256"):
         fetch()
     assert " " not in server.requests[0]
+
+
+@pytest.fixture
+def local_server(monkeypatch):
+    """Answers with each of its replies in turn: a status, headers and a body."""
+    replies, pauses = [], []
+
+    class Handler(http.server.BaseHTTPRequestHandler):
+        def do_GET(self):
+            status, headers, body = replies.pop(0)
+            self.send_response(status)
+            for name, value in ({"Content-Length": len(body)} | headers).items():
+                self.send_header(name, str(value))
+            self.end_headers()
+            self.wfile.write(body)
+
+        def log_message(self, *_):
+            pass
+
+    monkeypatch.setattr(
+        urllib.request, "urlopen", urllib.request.build_opener(urllib.request.ProxyHandler({})).open
+    )
+    monkeypatch.setattr(_download, "time", SimpleNamespace(sleep=pauses.append))
+    with http.server.HTTPServer(("127.0.0.1", 0), Handler) as server:
+        threading.Thread(target=server.serve_forever, args=[0.01]).start()
+        yield (
+            dataclasses.replace(REMOTE, url=f"http://127.0.0.1:{server.server_port}/a"),
+            replies,
+            pauses,
+        )
+        server.shutdown()
+
+
+def test_a_busy_server_is_asked_again(local_server, tmp_path):
+    remote, replies, pauses = local_server
+    replies += [(429, {"Retry-After": 7}, b""), (503, {}, b""), (200, {}, CONTENT)]
+    assert fetch_file(remote, tmp_path, True).read_bytes() == CONTENT and pauses == [7, 3]
+
+
+@pytest.mark.parametrize(
+    ("answers", "cause"),
+    [
+        ([(503, {}, b"")] * 4, "503"),
+        ([(404, {}, b"")], "404"),
+        ([(200, {"Content-Length": 8}, b"meas")], "cut off after 4 of 8 bytes"),
+    ],
+)
+def test_other_faults_of_a_transfer_are_named(answers, cause, local_server, tmp_path):
+    remote, replies, _ = local_server
+    replies += answers
+    with pytest.raises(DatasetUnavailableError, match=cause):
+        fetch_file(remote, tmp_path, True)
+    assert not replies and not list(tmp_path.iterdir())

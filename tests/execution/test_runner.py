@@ -6,6 +6,7 @@ import subprocess
 import sys
 import threading
 import time
+import warnings
 
 import joblib
 import numpy as np
@@ -464,3 +465,16 @@ def test_no_worker_outlives_its_parent(tmp_path, running, eventually, ending):
             parent.kill()
         assert parent.stdout.read() == ""  # No run is blamed.
     eventually(lambda: not running(os.listdir(folder)))
+
+
+def test_a_warning_of_several_workers_comes_once():
+    def function(params):
+        warnings.warn("The cell is cold.", stacklevel=1)
+        return params["a"]
+
+    with (
+        pytest.warns(UserWarning, match="is cold") as caught,
+        Runner(function, ["a"], (), 2) as runner,
+    ):
+        runs = runner.run(np.arange(8.0)[:, None], range(8))
+    assert len(caught) == 1 and [run.output for run in runs] == list(range(8))

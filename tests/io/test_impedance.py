@@ -3,6 +3,7 @@ import io
 import re
 
 import numpy as np
+import pandas as pd
 import pytest
 from numpy.testing import assert_allclose
 
@@ -180,3 +181,12 @@ def test_relaxis_notes_are_no_units(conditions):
     header = "RelaxIS 3.0 Spectrum export\nData: Frequency\tData: Z'\tData: Z''"
     notes = f"{conditions}\tModel: Unassigned Spectra\t(WE/RE Spectrum) cell.mpr_1"
     assert_sample(read(table(f"{header}\n{notes}", F, Z.real, Z.imag, separator="\t")))
+
+
+@pytest.mark.parametrize("labels", [["Total"], ["Average:", "Std. Dev.", "Max"], ["Mittelwert"]])
+def test_closing_totals_are_no_data(labels):
+    rows = table("Sample,Frequency (Hz),Re(Z) (Ohm),Im(Z) (Ohm)", ["A1"] * 11, F, Z.real, Z.imag)
+    text = "\n".join([rows, *(f"{label},5.5,0.03,-0.004" for label in labels)])
+    assert_sample(read(text))
+    assert_sample(read_impedance(pd.read_csv(io.StringIO(text))))
+    assert_sample(read(rows.replace("A1", "Average")))

@@ -192,3 +192,37 @@ def test_similar_branches_are_tried_in_each_others_roles(data_dir):
         for one in (prior, prior | {"CPE1_1": uniform(0.8, 0.2)})
     )
     assert whole.log_evidence_ == pytest.approx(part.log_evidence_ + np.log(0.2 / 0.8), abs=0.1)
+
+
+@pytest.mark.parametrize(
+    ("text", "params"),
+    [
+        ("p(R1,C1)-p(R2,C2)", {"R1": 5.0, "C1": 1e-3, "R2": 500.0, "C2": 2e-4}),
+        ("p(R1,C1)-p(C2,R2)", {"R1": 5.0, "C1": 1e-3, "R2": 500.0, "C2": 1e-3}),
+        (
+            "p(R1,CPE1)-p(R2,CPE2)",
+            {"R1": 5.0, "CPE1_0": 1e-3, "CPE1_1": 0.8, "R2": 500.0, "CPE2_0": 3e-4, "CPE2_1": 0.9},
+        ),
+    ],
+)
+def test_like_arcs_are_named_in_the_order_of_their_time_constants(text, params):
+    circuit, X = EquivalentCircuit(text), np.logspace(5, -2, 30)[:, None]
+    y = circuit(X, params) * (1 + np.random.default_rng(0).normal(0, 0.003, (30, 2)))
+    fit = DirectCalibrator(
+        circuit, circuit.default_prior(X, y), noise.Relative(modulus=True), tol=0.2
+    )
+    fit.set_params(random_state=0).fit(X, y)
+    assert fit.map_params_ == pytest.approx(params, rel=0.05) and len(fit.posterior_.modes) == 1
+    draws, truth = fit.sample_posterior(200, 0), [params[name] for name in fit.posterior_.names]
+    assert_allclose(draws, np.tile(truth, (200, 1)), rtol=0.15)
+    assert (fit.posterior_.logpdf(draws) > fit.posterior_.prior.logpdf(draws)).all()
+
+
+@pytest.mark.parametrize("element", ["R", "R{}"])
+def test_the_limit_on_elements_holds_in_both_notations(element):
+    def circuit(n):
+        return EquivalentCircuit("-".join(element.format(i) for i in range(n)))
+
+    assert len(circuit(500).parameter_names) == 500
+    with pytest.raises(ValueError, match="500 elements at most"):
+        circuit(501)([[1.0]], {})

@@ -157,8 +157,8 @@ def test_bpx_file_that_lacks_a_field_and_a_field_that_pybamm_ignores(bpx_cell, b
     overrides = {"Negative electrode reaction rate constant [mol.m-2.s-1] (factor)": 2}
     with pytest.warns(UserWarning, match="Use the exchange-current density"):
         spm(bpx_path, overrides=overrides).check_parameters(X, [])
-    del bpx_cell["Parameterisation"]["Cell"]["Volume [m3]"]
+    del bpx_cell["Parameterisation"]["Cell"]["Reference temperature [K]"]
     path = bpx_path.with_name("short.json")
     path.write_text(json.dumps(bpx_cell))
-    with pytest.raises(ValueError, match="lacks a field .*Volume"):
+    with pytest.raises(ValueError, match="lacks a field .*Reference temperature"):
         spm(path).check_parameters(X, [])

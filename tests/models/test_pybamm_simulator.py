@@ -1,9 +1,13 @@
+import warnings
+
 import numpy as np
 import pytest
 from numpy.testing import assert_allclose, assert_array_equal
 from scipy.optimize import least_squares
+from scipy.stats import loguniform
 
 from benchmarks.plain_pybamm import simulation
+from skbattery import SoberCalibrator
 from skbattery.models import Pulse, PybammSimulator
 from skbattery.models._protocols import plan_steps
 from skbattery.models._pybamm.library import pybamm
@@ -360,3 +364,12 @@ def test_least_squares_on_the_lg_m50_discharge(data_dir):
     bounds = np.array([(-14.5, -12.5), (-15.5, -13.5), (0, 3), (6.5, 8)]).T
     fit = least_squares(residual, bounds.mean(0), bounds=bounds, diff_step=1e-3, ftol=1e-4)
     assert np.sqrt(np.mean(fit.fun**2)) < 0.025
+
+
+def test_a_worker_does_not_repeat_a_warning_of_the_settings():
+    cell = PybammSimulator("SPM", "Chen2020", protocol=5.0)
+    prior = {"EC diffusivity [m2.s-1]": loguniform(1e-19, 1e-17)}
+    fit = SoberCalibrator(cell, prior, 0.01, max_evals=8, timeout=60, random_state=0)
+    with warnings.catch_warnings(record=True, action="always") as caught:
+        fit.fit([[10.0], [20.0]], [4.02, 4.0])
+    assert sum("cannot change the output" in str(one.message) for one in caught) == 1

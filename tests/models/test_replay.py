@@ -241,3 +241,93 @@ def test_the_stale_row_of_a_measured_rest_is_left_out(data_dir):
     simulator, X, _ = PybammSimulator("SPM", "Chen2020").replay(data)
     assert simulator.initial_voltage == data.voltage[0]
     assert set(X[:, 0]) <= set(data.X[:, 0]) and len(X) >= len(data.X) - 3
+
+
+def test_one_override_leaves_the_other_logged_conditions():
+    data = replace(pulse(60.0), temperature=np.full(31, 10.0))
+    own = {
+        "Ambient temperature [K]": 280.0,
+        "Initial concentration in negative electrode [mol.m-3]": 28e3,
+    }
+    cell = PybammSimulator("SPM", "Chen2020", overrides=own, options={"thermal": "lumped"})
+    simulator = cell.replay(data)[0].set_params(output=[KELVIN, "Bulk open-circuit voltage [V]"])
+    assert simulator([[1300.0]], {})[0] == pytest.approx([283.15, 3.95], abs=1e-4)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    "cell",
+    [
+        TheveninCircuit(0, ocv={"x": [0, 0.3, 0.6, 1], "y": [2.5, 3.26, 3.27, 3.5]}, capacity=2.3),
+        PybammSimulator("SPM", "Prada2013"),
+    ],
+)
+def test_a_start_on_a_flat_curve_is_called_uncertain(cell):
+    with pytest.warns(UserWarning, match="flat at the rest voltage of 3.266 V.*initial_soc"):
+        cell.replay(pulse(60.0, rest_voltage=3.266))
+    cell.replay(pulse(60.0, rest_voltage=3.1))
+    clone(cell).set_params(initial_soc=0.5).replay(pulse(60.0, rest_voltage=3.266))
+
+
+def test_cells_in_series_are_each_at_their_share_of_the_voltage():
+    data, cell = pulse(60.0), PybammSimulator("SPM", "Chen2020")
+    overrides = {"Number of cells connected in series to make a battery": 4}
+    pack = clone(cell).set_params(output="Battery voltage [V]", overrides=overrides)
+    (one, X, _), (four, _, y) = (
+        cell.replay(data),
+        pack.replay(replace(data, voltage=4 * data.voltage)),
+    )
+    assert four(X, {}) == pytest.approx(4 * one(X, {}), abs=1e-5) and y.min() > 15
+
+
+@pytest.mark.parametrize("last", [2.5, -2.5])
+def test_hysteresis_follows_a_load_after_a_rest(last):
+    options = {"particle phases": ("2", "1")}
+    options["open-circuit potential"] = (("single", "current sigmoid"), "single")
+    cell = PybammSimulator("SPM", "Chen2020_composite", initial_soc=0.6, options=options)
+    steps = [
+        "Discharge at 2.5 A for 600 seconds",
+        "Rest for 600 seconds",
+        f"Discharge at {last} A for 600 seconds",
+    ]
+    steps[2] = steps[2].replace("Discharge at -", "Charge at ")
+    protocol, X = (
+        ([0, 600, 600, 1200, 1200, 1800], [2.5, 2.5, 0, 0, last, last]),
+        [[500], [1100], [1700]],
+    )
+    as_steps = cell.set_params(protocol=steps)(X, {})
+    assert cell.set_params(protocol=protocol)(X, {}) == pytest.approx(as_steps, abs=1e-4)
+
+
+def interrupted(amps):
+    """A cell of 3 A·h from 4.2 to 3.0 V at rest, with a resistance of 10 mΩ."""
+    amps = amps * 3 * 3600 / (20 * amps.sum())
+    volts = 4.2 - 0.4 * np.cumsum(amps) * 20 / 3600 - 0.01 * amps
+    return CyclingData(20.0 * np.arange(len(amps)), amps, volts)
+
+
+ROWS = np.arange(3601)
+
+
+@pytest.mark.filterwarnings("error::UserWarning")
+@pytest.mark.parametrize(
+    ("amps", "drop"),
+    [
+        (1.0 * (np.abs(ROWS - 2500) > 3), 0.0015),
+        (np.where(np.abs(ROWS - 2500) > 3, 1.0, -1.0), 0.0015),
+        (1.0 * (ROWS % 180 > 134), 0.0),
+    ],
+    ids=["pause", "charge pulse", "GITT"],
+)
+def test_a_slow_test_with_rests_gives_its_whole_curve(amps, drop):
+    values = TheveninCircuit(0, ocv=interrupted(amps)).to_parameter_values({"R0": 0.01})
+    table = TheveninCircuit(0, ocv=interrupted(amps)).to_table({"R0": 0.01})
+    assert values["Cell capacity [A.h]"] == pytest.approx(3.0, rel=2e-3)
+    expected = 3.0 + 1.2 * table["SoC"].to_numpy() - drop
+    assert table["Open-circuit voltage [V]"].to_numpy() == pytest.approx(expected, abs=2e-3)
+
+
+def test_a_curve_that_is_only_part_of_a_discharge_says_so():
+    amps = np.select([ROWS < 300, ROWS < 320], [10.0, 0.0], 1.0)
+    with pytest.warns(UserWarning, match=r"moves only 1.5\d of 3 A·h"):
+        TheveninCircuit(0, ocv=interrupted(amps)).replay(pulse(60.0, rest_voltage=3.5))

@@ -147,12 +147,20 @@ def test_thinned_rows_keep_both_sides_of_every_switch():
     assert np.diff(X[:, 0]).max() < 250 and np.array_equal(y, data.voltage[X[:, 0].astype(int)])
 
 
-@pytest.mark.parametrize(
-    "knots", [0, True, 2.5, [], [0.5, 0.2], [0, 50], "many", [0.3, np.nan], 500]
-)
+@pytest.mark.parametrize("knots", [0, True, 2.5, [], [0.5, 0.2], [0, 50], "many", [0.3, np.nan]])
 def test_bad_knots(knots):
     with pytest.raises(ValueError, match="soc_knots must be"):
         circuit(1.0, soc_knots=knots).check_parameters([[1.0]], VALUES)
+
+
+def test_any_number_of_knots_works_up_to_a_limit_that_is_named():
+    params = dict.fromkeys(VALUES, 0.02)
+    constant = circuit(1.0)([[10.0]], params)
+    for knots in (75, 300):
+        assert circuit(1.0, soc_knots=knots)([[10.0]], params) == pytest.approx(constant)
+    for knots in (1002, np.linspace(0, 1, 1002)):
+        with pytest.raises(ValueError, match="1001 knots at most"):
+            circuit(1.0, soc_knots=knots)([[10.0]], params)
 
 
 def test_errors_name_the_remedy():

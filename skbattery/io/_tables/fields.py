@@ -3,13 +3,20 @@
 import csv
 import re
 from collections.abc import Iterable, Sequence
-from itertools import chain
+from itertools import chain, zip_longest
 
 from .text import Lines
 
 SEPARATORS = ("\t", ";", ",", "|", "  ", " ")
 STARTS_AS_NUMBER = re.compile(r"""[\s"'(]*[-+−–]?[.,]?\d""")
 COMMENT = re.compile(r"\s*(#(?![A-Z/0]+[!?]|N/A)|%|//|~|```)")  # but not "#DIV/0!"
+# Totals and the like stand within so many lines of a table's end.
+MAX_CLOSING_LINES = 12
+_SUMMARY = re.compile(
+    r"\W*((grand |sub-?)?totals?|sum|average|avg|mean|median|min(imum)?|max(imum)?|count"
+    r"|st(andar)?d\W*(dev(iation)?)?|summe|gesamt(ergebnis)?|mittelwert|moyenne|somme|合计|总计|平均值?)\W*",
+    re.IGNORECASE,
+)
 # A quote that is still open after this many lines is a stray one.
 _MAX_LINES_IN_A_ROW = 20
 
@@ -56,3 +63,11 @@ def trimmed(cells: list[str]) -> list[str]:
 def count_numbers(cells: Sequence[str]) -> int:
     """How many of the cells start as numbers do."""
     return sum(bool(STARTS_AS_NUMBER.match(cell)) for cell in cells)
+
+
+def is_summary_row(cells: Sequence[str], above: Sequence[str]) -> bool:
+    """Whether a cell calls this row a total or the like, where the last row of data has no such."""
+    return any(
+        _SUMMARY.fullmatch(cell) and not _SUMMARY.fullmatch(earlier)
+        for cell, earlier in zip_longest(cells, above, fillvalue="")
+    )

@@ -2,16 +2,18 @@
 
 import re
 from collections.abc import Iterator, Sequence
-from itertools import islice
+from itertools import islice, takewhile
 
 import pandas as pd
 
 from .columns import Column, Vocabulary
 from .fields import (
     COMMENT,
+    MAX_CLOSING_LINES,
     SEPARATORS,
     STARTS_AS_NUMBER,
     count_numbers,
+    is_summary_row,
     split_labels,
     split_row,
     trimmed,
@@ -127,6 +129,9 @@ def _frame_layout(frame: pd.DataFrame, vocabulary: Vocabulary) -> Layout:
     if vocabulary.missing(columns) and len(frame):
         columns = _match_loosely(labels, [str(cell) for cell in frame.iloc[0]], vocabulary)
     _check_complete(labels, columns, vocabulary)
+    last = [list(map(str, row)) for row in frame.iloc[-MAX_CLOSING_LINES:].to_numpy()]
+    n_closing = sum(takewhile(bool, (is_summary_row(row, last[0]) for row in last[:0:-1])))
+    frame = frame.iloc[: len(frame) - n_closing]
     cells = frame.set_axis(range(len(labels)), axis=1).set_axis(range(1, len(frame) + 1))
     return Layout(columns, cells, labels)
 

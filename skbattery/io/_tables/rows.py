@@ -17,9 +17,11 @@ from .blocks import (
 from .columns import Column, Vocabulary, is_unit
 from .fields import (
     COMMENT,
+    MAX_CLOSING_LINES,
     SEPARATORS,
     STARTS_AS_NUMBER,
     count_numbers,
+    is_summary_row,
     split_labels,
     split_row,
     trimmed,
@@ -121,6 +123,7 @@ class _RowReader:
         # Rows without numbers: invalid, unless they turn out to be a footer or a title.
         self.wordy_rows: dict[int, list[str]] = {}
         self.last_data_line: int | None = None
+        self.last_cells: list[str] = []
         self.previous_width, self.in_other_section = 0, False
 
     def read(self, decimal: str | None, *, in_blocks: bool) -> Layout:
@@ -206,12 +209,16 @@ class _RowReader:
         self.previous_width = n_cells if has_begun else 0
         picked = [cells[i] if i < n_cells else "" for i in self.positions]
         is_comment = COMMENT.match(line)
-        if not is_comment and count_numbers([cells[i] for i in self.essential if i < n_cells]):
+        is_closing = has_begun and len(self.lines) - index <= MAX_CLOSING_LINES
+        is_summary = is_closing and is_summary_row(cells, self.last_cells)
+        if not (is_comment or is_summary) and count_numbers(
+            [cells[i] for i in self.essential if i < n_cells]
+        ):
             if n_cells != self.width:
                 _check_width(index + 1, cells, self.width, self.separator)
             self.rows |= self.wordy_rows
             self.rows[index + 1] = picked
-            self.wordy_rows, self.last_data_line = {}, index
+            self.wordy_rows, self.last_data_line, self.last_cells = {}, index, cells
             return
         labels, vocabulary = split_labels(self.lines, index, self.separator), self.vocabulary
         if not has_begun:

@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from enum import Enum, auto
 from itertools import product
 from typing import Any, NamedTuple
@@ -95,6 +95,22 @@ _VALUE_FOR: dict[Quantity, Callable[[float, float, float], float]] = {
     Quantity.PSEUDO_INDUCTANCE: lambda z, w, alpha: z ** (1 / alpha) / w,
     Quantity.WARBURG: lambda z, w, alpha: z * np.sqrt(w / 2),
 }
+
+
+def log_time_constant(parameters: Sequence[tuple[Quantity, Any]]) -> Any:
+    """Of the first parameter with the first resistance, or else that parameter's logarithm."""
+    first = dict(reversed(parameters))
+    quantity, value = parameters[0][0], np.log(parameters[0][1])
+    if _R not in first:
+        return value
+    resistance = np.log(first[_R])
+    if quantity in (Quantity.CAPACITANCE, _Q):
+        return (value + resistance) / (first[_ALPHA] if quantity is _Q else 1)
+    if quantity is Quantity.INDUCTANCE:
+        return value - resistance
+    if quantity is Quantity.PSEUDO_INDUCTANCE:
+        return value - resistance / first[Quantity.INDUCTIVE_EXPONENT]
+    return 2 * (resistance - value) if quantity is Quantity.WARBURG else value
 
 
 def prior_for(quantity: Quantity, w: np.ndarray, modulus: np.ndarray) -> Any:

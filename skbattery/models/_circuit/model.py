@@ -2,6 +2,7 @@
 
 from __future__ import annotations
 
+from collections.abc import Mapping, Sequence
 from typing import Any
 
 import numpy as np
@@ -16,7 +17,7 @@ from skbattery.models._base import (
     measured_values,
     real_and_imaginary,
 )
-from skbattery.models._circuit.elements import prior_for
+from skbattery.models._circuit.elements import log_time_constant, prior_for
 from skbattery.models._circuit.notation import Circuit, read_circuit
 
 # Stands for a value of zero, which shorts or opens a branch, so that nothing divides by it.
@@ -94,6 +95,12 @@ class EquivalentCircuit(ClosedFormModel):
     def exchangeable(self) -> list[list[tuple[str, ...]]]:
         """Groups of like elements or branches, whose parameters can be swapped without effect."""
         return [list(group) for group in self._read().exchangeable]
+
+    def block_order(self, block: Sequence[str], params: Mapping[str, Any]) -> Any:
+        """Return what exchangeable blocks are sorted by: the logarithm of their time constant."""
+        quantities = dict(self._read().network.parameters())
+        # A block lists first the parameter that tells best how slow it is.
+        return log_time_constant([(quantities[name], params[name]) for name in block])
 
     def default_prior(self, X: ArrayLike, y: ArrayLike) -> dict[str, Any]:
         """Return a prior over all values at which each element could show in a spectrum.

@@ -12,6 +12,7 @@ from skbattery.models._circuit.network import Element, Network
 
 # Far beyond any circuit that a spectrum could identify.
 _MAX_DEPTH, _MAX_ELEMENTS = 32, 500
+_TOO_MANY = f"A circuit may have {_MAX_ELEMENTS} elements at most."
 # Characters that an error shows on each side of its place.
 _CONTEXT = 30
 _TOKEN = re.compile(r"\s*(p\s*\(|[A-Za-z]+[0-9_]*|\S|$)")
@@ -45,8 +46,10 @@ class Circuit:
         blocks: dict[str, list[tuple[str, ...]]] = {}
         self.names = []
         for i, word in enumerate(words):
-            if word not in _SHORT:
+            if word not in _SHORT or i == _MAX_ELEMENTS:
                 start = sum(len(part) + 1 for part in text.split("-")[:i])
+                if i == _MAX_ELEMENTS:
+                    _fail(text, start, _TOO_MANY)
                 _fail(text, start, _unknown(word, _SHORT) + " In impedance.py's notation, number "
                       "every element, as in 'R0-p(R1,C1)'.")  # fmt: skip
             kind, symbols, order = _SHORT[word]
@@ -123,7 +126,7 @@ class _Parser:
                 text, start, f"{name[:_CONTEXT]!r} occurs twice. Give each element its own number."
             )
         if len(self._seen) == _MAX_ELEMENTS:
-            _fail(text, start, f"A circuit may have {_MAX_ELEMENTS} elements at most.")
+            _fail(text, start, _TOO_MANY)
         self._seen.add(name)
         self._advance()
         n = len(KINDS[kind].quantities)

@@ -16,8 +16,8 @@ class PybammAgeing(BasePybamm):
     ``(n, n_outputs)``. Cycle 0 is the new cell. ``params`` is as in :class:`PybammSimulator`.
 
     Only ``n_simulated`` cycles are solved. Each stands for many, with the rates of SEI growth,
-    cracking and loss of active material multiplied by that number. :doc:`/howto/ageing` gives the
-    error of this short cut.
+    cracking and loss of active material multiplied by that number. It warns where twice as many
+    cycles give another result; see :doc:`/howto/ageing`.
 
     Parameters
     ----------
@@ -33,11 +33,15 @@ class PybammAgeing(BasePybamm):
     temperature : float, default=None
         Of the surroundings and of the cell at the start, in °C. None keeps the parameter set's.
     output : str, callable or list of them, default="Loss of lithium inventory [%]"
-        As in :class:`PybammSimulator`, or "Capacity [A.h]". That is PyBaMM's summary variable: the
-        charge between the open-circuit voltages at 0 and 100 %.
+        As in :class:`PybammSimulator`, or one of two capacities. "Capacity [A.h]" is the charge
+        between the open-circuit voltages at 0 and 100 %. "Measured capacity [A.h]" is that of the
+        longest discharge in a check-up.
+    check_up : list of str or of pybamm.step, default=None
+        The steps of a check-up, which is run on a copy of the cell and does not age it. Begin
+        with a full charge. None takes ``cycle``.
     options : dict, default=None
         PyBaMM's options, such as ``{"SEI": "reaction limited"}``.
-    initial_soc, overrides, mesh, tolerance
+    initial_soc, overrides, mesh, tolerance, legacy
         As in :class:`PybammSimulator`.
 
     Notes
@@ -55,6 +59,9 @@ class PybammAgeing(BasePybamm):
     array([3.5, 8.1])
     """
 
+    refinement = "Raise the simulator's n_simulated, or give it a mesh with more points"
+    _first_defaults = {"legacy": True}
+
     def __init__(
         self,
         model: Any = "SPM",
@@ -70,6 +77,8 @@ class PybammAgeing(BasePybamm):
         overrides: Mapping[str, Any] | None = None,
         mesh: Mapping[str, int] | None = None,
         tolerance: float = 1e-6,
+        legacy: bool = False,
+        check_up: Any = None,
     ) -> None:
         self.model = model
         self.parameter_values = parameter_values
@@ -83,6 +92,8 @@ class PybammAgeing(BasePybamm):
         self.overrides = overrides
         self.mesh = mesh
         self.tolerance = tolerance
+        self.legacy = legacy
+        self.check_up = check_up
 
     def _description(self, params: Params | None) -> dict[str, Any]:
         temperature = self.temperature

@@ -1,25 +1,33 @@
 """What the PyBaMM simulators share. Importing this module does not import PyBaMM."""
 
+# A simulator asks its own copies.
+# ruff: noqa: SLF001
+
 from __future__ import annotations
 
-import multiprocessing
+import copy
+import json
+import os
 from abc import abstractmethod
 from collections.abc import Collection, Iterable
 from contextlib import suppress
 from numbers import Real
-from typing import Any
+from pathlib import Path
+from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 
 from skbattery._fingerprint import fingerprint
+from skbattery._numerics import Discretised, calling_process, numerics
 from skbattery.models._base import VOLTAGE, Params, SingleExperiment, finite_values
+from skbattery.models._export import own_overrides
 from skbattery.models._pybamm.cache import get_or_build
 from skbattery.models._recording import ZERO_CELSIUS
 from skbattery.models._replay import VOLTAGES
 
 
-class BasePybamm(SingleExperiment):
+class BasePybamm(Discretised, SingleExperiment):
     """A simulator that only stores settings, and has a cached runner do the work."""
 
     @abstractmethod
@@ -28,7 +36,8 @@ class BasePybamm(SingleExperiment):
 
     def _runner(self, names: Iterable[str]) -> Any:
         names = sorted(names)
-        return get_or_build([type(self), names, vars(self)], lambda: self._make_runner(names))
+        settings = [type(self), names, vars(self), numerics.get()]
+        return get_or_build(settings, lambda: self._make_runner(names))
 
     def check_parameters(self, X: ArrayLike, names: Iterable[str]) -> None:
         """Raise ``ValueError`` if no call with these rows and parameter names can work.
@@ -54,11 +63,12 @@ class BasePybamm(SingleExperiment):
         conditions, values = runner.conditions(X), finite_values(params)
         cautions = runner.cell.cautions
         with runner.cell.lock:
-            # A worker's parent has checked the settings, and warned of them.
-            if multiprocessing.parent_process() is None:
+            # An estimator in another process has checked the settings, and warned of them.
+            if calling_process.get() in (None, os.getpid()) and numerics.get() == "own":
                 cautions.warn(cautions.of_settings)
             output = runner.run(conditions, values)
-            cautions.warn(cautions.of_runs)
+            if numerics.get() == "own":
+                cautions.warn(cautions.of_runs)
         return output
 
     def to_parameter_values(self, params: Params) -> Any:
@@ -72,10 +82,64 @@ class BasePybamm(SingleExperiment):
         Returns
         -------
         pybamm.ParameterValues
-            The parameter set with the overrides, ``params`` and the initial state put in. The
-            protocol is not part of it. PyBaMM uses a contact resistance only in a model with the
-            option ``{"contact resistance": "true"}``.
+            The parameter set with the overrides, ``params`` and the initial state put in. It is
+            the cell and not the test, so it lacks the protocol, and the cut-offs and temperatures
+            that ``replay`` has set. PyBaMM uses a contact resistance only in a model with the
+            option ``{"contact resistance": "true"}``, which :meth:`to_simulation` sets.
         """
+        values = self._as_cell()._as_simulated(params)
+        if (
+            getattr(self, "protocol", True) is not None
+        ):  # The state holds at the test's temperature.
+            state = self._runner(params).cell.state
+            simulated = self._as_simulated(params)
+            values.update({name: simulated[name] for name in (state.entries if state else ())})
+        return values
+
+    def to_simulation(self, params: Params, **arguments: Any) -> Any:
+        """Return the calibrated cell as a plain PyBaMM simulation, with this model and mesh.
+
+        Parameters
+        ----------
+        params : dict of str to float
+        **arguments
+            For ``pybamm.Simulation``, such as an ``experiment``.
+
+        Returns
+        -------
+        pybamm.Simulation
+        """
+        from skbattery.models._pybamm.library import pybamm
+
+        cell = self._as_cell()._runner(params).cell
+        own = cell.mesh | {"parameter_values": self.to_parameter_values(params)}
+        return pybamm.Simulation(cell.model.new_copy(), **own | arguments)
+
+    def to_bpx(self, params: Params, path: str | os.PathLike[str]) -> None:
+        """Write the cell of :meth:`to_parameter_values` as a BPX file.
+
+        Functions become tables with an activation energy. A contact resistance goes into the
+        section "User-defined", which PyBaMM reads and other programs may not.
+
+        Parameters
+        ----------
+        params : dict of str to float
+        path : path-like
+            The JSON file to write. It is left alone if the format cannot hold the cell, in which
+            case a ``ValueError`` names the entry.
+        """
+        from skbattery.models._pybamm.parameters.bpx_writer import bpx_content, check_options
+
+        check_options(self._as_cell()._runner(params).cell.model.options)
+        text = json.dumps(bpx_content(self.to_parameter_values(params)), indent=1, allow_nan=False)
+        Path(path).expanduser().write_text(text + "\n", encoding="utf-8")
+
+    def _as_cell(self) -> Self:
+        """Return this simulator without what it has from a test, and with some protocol."""
+        cell = copy.copy(self).set_params(overrides=own_overrides(self) or None)
+        return cell.set_params(protocol=1.0) if getattr(self, "protocol", True) is None else cell
+
+    def _as_simulated(self, params: Params) -> Any:
         cell = self._runner(params).cell
         with cell.lock:
             return cell.parameter_values(finite_values(params))
@@ -88,7 +152,7 @@ class BasePybamm(SingleExperiment):
 
         cell = self._runner(params).cell
         try:
-            values = self.to_parameter_values(params)
+            values = self._as_simulated(params)
         except ValueError:  # The cell cannot start so, which a run will say.
             return {}
         known: dict[str, Any] = {}

@@ -10,11 +10,13 @@ from collections.abc import Callable, Collection, Iterable, Mapping
 from numbers import Integral, Real
 from typing import Any
 
+from skbattery._numerics import numerics
 from skbattery.models._base import Params, reject_missing, reject_unknown
 from skbattery.models._cautions import Cautions
 from skbattery.models._pybamm.cache import build_lock
 from skbattery.models._pybamm.library import pybamm
-from skbattery.models._pybamm.model import CONTACT, finite_volumes, make_model
+from skbattery.models._pybamm.mesh import RADIAL, discretisation
+from skbattery.models._pybamm.model import CONTACT, make_model
 from skbattery.models._pybamm.parameters.bpx import ignored_fields
 from skbattery.models._pybamm.parameters.limits import Limits
 from skbattery.models._pybamm.parameters.tables import AMBIENT, Table, check_tables
@@ -85,7 +87,16 @@ class Cell:
         source, overrides = settings["parameter_values"], read_values(settings["overrides"] or {})
         base = {} if source is None else read_values(source)
         has_contact = CONTACT in names or {**base, **overrides}.get(CONTACT, 0) != 0
-        self.model = make_model(settings["model"], settings["options"], options or {}, has_contact)
+        chosen = numerics.get()
+        self._is_finer = chosen == "finer"
+        if chosen in ("own", "finer") and settings.get("legacy"):
+            chosen = "uniform"
+        defaults = {"heat of mixing": "false"} if chosen == "uniform" else {}
+        defaults |= options or {}
+        has_cracks = "true" in str((settings["options"] or {}).get("SEI on cracks"))
+        if has_cracks and settings["model"] != "DFN" and chosen in ("own", "finer"):
+            defaults = {"surface form": "algebraic"} | defaults
+        self.model = make_model(settings["model"], settings["options"], defaults, has_contact)
         if source is None:
             base = read_values(self.model.default_parameter_values)
         self.values = {k: v for k, v in extras.items() if v is not None} | base | overrides
@@ -110,8 +121,13 @@ class Cell:
         symbolic = bind(self.values, self._inputs, start)
         self.cautions = Cautions()
         self.cautions.of_settings += ignored_fields(
-            [n.removesuffix(FACTOR) for n in (*names, *overrides)], base
+            [n.removesuffix(FACTOR) for n in (*names, *overrides)], base, self.model.options
         )
+        if _ignores_cracks(self.model):
+            self.cautions.of_settings.append(
+                f"In PyBaMM's {self.model.name}, SEI on cracks costs no lithium unless the options "
+                "have {'surface form': 'algebraic'}."
+            )
         self._limits = Limits(symbolic, self.tables, has_state=target is not None)
         self._limits.check_fixed(self.cautions.of_settings.append)
         self.state = None
@@ -126,7 +142,7 @@ class Cell:
                 )
             except KeyError as error:
                 raise self._incomplete(error) from None
-        self.var_pts, self.submesh_types, self._spatial_methods = finite_volumes(self.model)
+        self.var_pts, self.submesh_types, self._spatial_methods = discretisation(self.model, chosen)
 
     def _check_names(self, overrides: Collection[str]) -> None:
         """Complete the known names, and refuse unknown overrides and factors of nothing."""
@@ -174,6 +190,9 @@ class Cell:
             if not isinstance(points, Integral) or points < 3:
                 raise ValueError(f"mesh[{name!r}] must be 3 points or more, got {points!r}.")
             self.var_pts[name] = int(points)
+        if self._is_finer:
+            refined = [name for name in self.var_pts if str(name).startswith((*RADIAL, "x_"))]
+            self.var_pts |= {name: 2 * self.var_pts[name] for name in refined}
 
     def symbolic_values(self, numbers: Params) -> Any:
         """Return the values with an input for everything that varies and is not in ``numbers``."""
@@ -280,18 +299,22 @@ class Cell:
         params = {**dict.fromkeys(self.names, 1.0), **params}
         return self.state({**params, **_aliased(params)})
 
+    @property
+    def mesh(self) -> dict[str, Any]:
+        """The arguments by which a ``pybamm.Simulation`` is discretised."""
+        return {
+            "submesh_types": dict(self.submesh_types),
+            "var_pts": dict(self.var_pts),
+            "spatial_methods": copy.deepcopy(self._spatial_methods),
+        }
+
     def simulation(self, params: Params, build: Callable[..., Any]) -> Any:
         """Return what ``build`` makes, anew only if a parameter has moved a fixed mesh."""
         geometric = {name: params[name] for name in self._mesh_names}
         if self._simulation[0] != geometric:
             with build_lock:
-                simulation = build(
-                    self.model.new_copy(),
-                    parameter_values=self.symbolic_values(geometric),
-                    submesh_types=dict(self.submesh_types),
-                    var_pts=self.var_pts,
-                    spatial_methods=copy.deepcopy(self._spatial_methods),
-                )
+                values = self.symbolic_values(geometric)
+                simulation = build(self.model.new_copy(), parameter_values=values, **self.mesh)
             self._simulation = geometric, simulation
         return self._simulation[1]
 
@@ -304,6 +327,11 @@ class Cell:
 
     def _is_entry(self, name: str) -> bool:
         return name in self.values or name not in self._own_names
+
+
+def _ignores_cracks(model: Any) -> bool:
+    chosen = "true" in str(model.options["SEI on cracks"]), model.options["surface form"]
+    return isinstance(model, pybamm.lithium_ion.SPM) and chosen == (True, "false")
 
 
 def _aliased(params: Params) -> dict[str, float]:

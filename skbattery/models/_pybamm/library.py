@@ -1,7 +1,11 @@
 """The one place that imports PyBaMM. Modules that need it are themselves imported on first use."""
 
+import logging
 import os
 import sys
+import threading
+from collections.abc import Iterator
+from contextlib import contextmanager
 
 # PyBaMM reads this variable on import, and would otherwise wait for an answer on the terminal.
 _SWITCH = "PYBAMM_DISABLE_TELEMETRY"
@@ -17,4 +21,19 @@ finally:
     if not _was_set:
         del os.environ[_SWITCH]
 
-__all__ = ["pybamm"]
+__all__ = ["pybamm", "quiet_logger"]
+
+
+@contextmanager
+def quiet_logger() -> Iterator[None]:
+    """Keep PyBaMM from logging its new defaults and each skipped step, in this thread only."""
+    thread = threading.get_ident()
+
+    def is_foreign(record: logging.LogRecord) -> bool:
+        return record.thread != thread or record.levelno != logging.WARNING
+
+    pybamm.logger.addFilter(is_foreign)
+    try:
+        yield
+    finally:
+        pybamm.logger.removeFilter(is_foreign)

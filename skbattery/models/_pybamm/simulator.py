@@ -50,10 +50,14 @@ class PybammSimulator(BasePybamm):
         PyBaMM's options for a model given by name. ``"contact resistance"`` is turned on if that
         resistance is fitted or not zero.
     mesh : dict, default=None
-        Numbers of mesh points that replace PyBaMM's defaults, such as ``{"r_n": 40}``.
+        Numbers of mesh points, such as ``{"r_n": 40}``. By default each layer and each particle has
+        20, and those of a particle are packed towards its surface.
     tolerance : float, default=1e-6
         Relative and absolute tolerance of the solver. The default keeps the numerical error of
         the voltage near 0.01 mV or below.
+    legacy : bool, default=False
+        Solve as earlier releases did: on a uniform particle mesh, which is coarse for slow
+        diffusion, and without the heat of mixing. Simulators that they stored have this set.
 
     Notes
     -----
@@ -71,6 +75,8 @@ class PybammSimulator(BasePybamm):
     array([3.83, 2.5 ])
     """
 
+    _first_defaults = {"legacy": True}
+
     def __init__(
         self,
         model: Any = "SPMe",
@@ -84,6 +90,7 @@ class PybammSimulator(BasePybamm):
         options: Mapping[str, Any] | None = None,
         mesh: Mapping[str, int] | None = None,
         tolerance: float = 1e-6,
+        legacy: bool = False,
     ) -> None:
         self.model = model
         self.parameter_values = parameter_values
@@ -95,6 +102,7 @@ class PybammSimulator(BasePybamm):
         self.options = options
         self.mesh = mesh
         self.tolerance = tolerance
+        self.legacy = legacy
 
     def replay(self, measurements: Any) -> tuple[Any, np.ndarray, np.ndarray]:
         """Make a simulator that repeats measured tests, and the rows to fit it to.
@@ -142,7 +150,7 @@ class PybammSimulator(BasePybamm):
             The lithium in the positive electrode in A·h, the current smoothed over 100 s, and the
             temperature in K at which the test starts.
         """
-        values = self.to_parameter_values(params)
+        values = self._as_simulated(params)
         lithium = self._positive_lithium(values, params)
         kelvin = float(values["Initial temperature [K]"])
         return operating_points(self.protocol, X, params, lithium, kelvin)

@@ -10,6 +10,9 @@ import numpy as np
 
 from skbattery.models._base import Params, check_positive
 
+# Elements are followed in steps of a thousandth of the capacity.
+_MAX_KNOTS = 1001
+
 
 class Knots:
     """The states of charge between which the logarithm of each element is linear.
@@ -30,7 +33,7 @@ class Knots:
 
     def at(self, soc: np.ndarray, params: Params) -> Callable[[str], Any]:
         """Return a function that gives an element's values at these states of charge."""
-        shares = [np.interp(soc, self.soc, np.eye(len(self.soc))[i]) for i in self._others]
+        shares = [np.interp(soc, self.soc, row) for row in np.eye(len(self.soc))[self._others]]
 
         def values(element: str) -> Any:
             exponent = 0.0
@@ -46,14 +49,17 @@ def _positions(soc_knots: Any) -> np.ndarray:
     if soc_knots is None:
         return np.array([0.5])
     if isinstance(soc_knots, Integral) and not isinstance(soc_knots, bool):
+        _check_count(int(soc_knots))
         # They crowd towards empty, where a cell's resistance changes fastest.
-        soc = np.linspace(0, 1, min(max(int(soc_knots), 0), 1000)) ** 2
-        soc = np.array([float(f"{value:.2g}") for value in soc])
+        exact = np.linspace(0, 1, max(int(soc_knots), 0)) ** 2
+        rounded = (np.array([float(f"{value:.{n}g}") for value in exact]) for n in range(2, 7))
+        soc = next(one for one in rounded if (np.diff(one) > 0).all())
     else:
         try:
             soc = np.array(soc_knots, dtype=float)
         except (TypeError, ValueError):
             soc = np.empty(0)
+    _check_count(soc.size)
     is_valid = soc.ndim == 1 and soc.size and ((soc >= 0) & (soc <= 1)).all()
     if not is_valid or (np.diff([float(f"{value:g}") for value in soc]) <= 0).any():
         raise ValueError(
@@ -61,3 +67,8 @@ def _positions(soc_knots: Any) -> np.ndarray:
             f"got {soc_knots!r:.80}."
         )
     return soc
+
+
+def _check_count(n_knots: int) -> None:
+    if n_knots > _MAX_KNOTS:
+        raise ValueError(f"soc_knots may be {_MAX_KNOTS} knots at most; got {n_knots}.")

@@ -9,7 +9,7 @@ import numpy as np
 
 from skbattery.models._base import table_columns
 from skbattery.models._recording import Recording
-from skbattery.models._replay import assume_full
+from skbattery.models._replay import assume_full, check_start
 from skbattery.models._slow_curves import Curve, is_measurement, slow_step, smoothed
 
 # Volts by which a rest may lie beyond the ends of the open-circuit curve.
@@ -58,4 +58,9 @@ def soc_at_start(ocv: Any, recording: Recording) -> float:
     kept = np.append(np.diff(rising) > 0, False) | np.append(False, np.diff(rising) > 0)
     if not kept.any() or curve[-1] < curve[0]:
         raise ValueError("ocv must rise with the state of charge, or initial_soc be given.")
-    return float(np.interp(rest, rising[kept], soc[kept]))
+
+    def soc_at(volts: float) -> float:
+        return float(np.interp(volts, rising[kept], soc[kept]))
+
+    check_start(soc_at, rest)
+    return soc_at(rest)

@@ -45,6 +45,10 @@ class _CurrentRunner(Runner):
         if self.cell.model.options["operating mode"] != "current":
             raise ValueError("A current protocol needs the model's 'operating mode' 'current'.")
         self._drive = drive
+        # Such a potential switches within nanoseconds of a jump, so the solver must start anew.
+        self._follows_sign = "current sigmoid" in str(
+            self.cell.model.options["open-circuit potential"]
+        )
         corners = np.empty(0) if drive.measured is None else drive.measured.corners()
         # A quickly sampled current needs many steps without being stalled.
         self._stall_time = float(np.min(corners[20:] - corners[:-20], initial=STALL_TIME))
@@ -84,9 +88,11 @@ class _CurrentRunner(Runner):
     def _fill(self, values: np.ndarray, time: np.ndarray, params: Params) -> None:
         stretches = self._drive.stretches(params)
         check_span(time, stretches[0].time[0], stretches[-1].time[-1])
+        origin, solution = stretches[0].time[0], None
+        if self._follows_sign and self._drive.measured is not None:
+            stretches = stretches[0].between_jumps()
         owner = self._drive.assign(time, stretches)
         inputs, simulation = self.cell.inputs(params), self.cell.simulation(params, self._build)
-        origin, solution = stretches[0].time[0], None
         for index, stretch in enumerate(stretches[: owner[-1] + 1]):
             # PyBaMM's clock starts at zero.
             shifted = Stretch(stretch.time - origin, stretch.current)
@@ -121,8 +127,8 @@ def _advance(
     Stepping is essential: PyBaMM resets the state at a switch whose time is an input.
     """
     model, start = simulation.built_model, stops[0]
-    if previous is not None and previous.termination != "final time":
-        # PyBaMM does not step on from an event, and the frozen cell's clock has moved on.
+    if previous is not None and (previous.termination != "final time" or previous.t[-1] < start):
+        # PyBaMM does not step on from an event, nor across a jump or a freeze.
         state = previous.last_state
         previous = pybamm.Solution(np.array([start]), state.all_ys[0], model, state.all_inputs[0])
 

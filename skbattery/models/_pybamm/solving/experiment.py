@@ -4,9 +4,7 @@ from __future__ import annotations
 
 import copy
 import logging
-import threading
 from collections.abc import Collection, Iterator, Mapping
-from contextlib import contextmanager
 from typing import Any
 
 import numpy as np
@@ -15,7 +13,7 @@ from numpy.typing import ArrayLike
 from skbattery.models._base import Params, first_column
 from skbattery.models._protocols import check_span
 from skbattery.models._pybamm.cell import INITIAL_TEMPERATURE, Cell
-from skbattery.models._pybamm.library import pybamm
+from skbattery.models._pybamm.library import pybamm, quiet_logger
 from skbattery.models._pybamm.parameters.tables import AMBIENT
 from skbattery.models._pybamm.solving.runner import CUT_OFF, Runner, make_solver, merge_cut_offs
 
@@ -88,21 +86,6 @@ class Log(pybamm.callbacks.LoggingCallback):
 
     def on_experiment_infeasible_time(self, logs: Mapping[str, Any]) -> None:
         self.abandoned = f"{logs['step operating conditions']!r} never met its end condition"
-
-
-@contextmanager
-def quiet_logger() -> Iterator[None]:
-    """Keep PyBaMM from logging each skipped step of each run, in this thread only."""
-    thread = threading.get_ident()
-
-    def is_foreign(record: logging.LogRecord) -> bool:
-        return record.thread != thread or record.levelno != logging.WARNING
-
-    pybamm.logger.addFilter(is_foreign)
-    try:
-        yield
-    finally:
-        pybamm.logger.removeFilter(is_foreign)
 
 
 def controls(steps: Collection[Any], variables: Mapping[str, Any]) -> Iterator[Any]:

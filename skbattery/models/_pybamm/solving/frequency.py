@@ -12,7 +12,7 @@ from numpy.typing import ArrayLike
 from skbattery.models._base import Params, frequencies, real_and_imaginary
 from skbattery.models._pybamm.cell import Cell
 from skbattery.models._pybamm.library import pybamm
-from skbattery.models._pybamm.model import RADIAL
+from skbattery.models._pybamm.mesh import RADIAL
 from skbattery.models._pybamm.parameters.values import Compiled
 from skbattery.models._pybamm.solving.sei_impedance import SEI_ENTRIES, sei_impedance
 from skbattery.models._pybamm.state import start_temperature

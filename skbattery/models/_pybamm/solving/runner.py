@@ -12,6 +12,7 @@ import numpy as np
 from skbattery.models._base import Params, check_positive, reject_unknown
 from skbattery.models._pybamm.cell import Cell
 from skbattery.models._pybamm.library import pybamm
+from skbattery.models._pybamm.mesh import SCALABLE, kind_of
 from skbattery.models._pybamm.solving.clock import shift
 
 CUT_OFF = "Voltage cut-off"
@@ -63,11 +64,12 @@ def _scalable_meshes(cell: Cell) -> dict[tuple[str, ...], Any]:
     # In a DFN, symbolic thicknesses move the voltage by up to 1 mV against a plain mesh.
     if isinstance(cell.model, pybamm.lithium_ion.SPM):
         groups.append(("negative electrode", "separator", "positive electrode"))
-    kinds = {name: getattr(kind, "submesh_type", kind) for name, kind in cell.submesh_types.items()}
+    kinds = {group: {kind_of(cell.submesh_types.get(one)) for one in group} for group in groups}
     return {
-        group: pybamm.SymbolicUniform1DSubMesh
+        group: scalable
         for group in groups
-        if all(kinds.get(domain) is pybamm.Uniform1DSubMesh for domain in group)
+        for kind, scalable in SCALABLE.items()
+        if kinds[group] == {kind}
     }
 
 
