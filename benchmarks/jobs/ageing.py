@@ -44,7 +44,7 @@ def short_cut(seed: int) -> None:
             curves, seconds, params = {}, {}, {rate: factor * faster}
             for n in (None, 10, 20, 40):
                 campaign = cell(law, cycle=cycle, n_cycles=n_cycles, n_simulated=n, output=output)
-                campaign(X[:1], params)
+                campaign(X[:1] if n is None else X, params)  # The first call builds and checks.
                 began = time.process_time()
                 curves[n], seconds[n] = campaign(X, params), time.process_time() - began
             exact = curves.pop(None)

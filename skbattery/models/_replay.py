@@ -153,7 +153,8 @@ def check_start(charge_at: Callable[[float], float], rest: float) -> None:
 def _charge_at_rest(cell: Any, volts: float) -> float:
     resting = copy.copy(cell).set_params(protocol=1.0, initial_voltage="rest voltage")
     (found,) = resting.describe_experiments(np.zeros((1, 1)), {"rest voltage": volts})
-    return math.nan if found.initial_charge is None else found.initial_charge / found.capacity
+    is_known = found.initial_charge is not None and found.capacity
+    return found.initial_charge / found.capacity if is_known else math.nan
 
 
 def _temperatures(recording: Recording, is_isothermal: bool) -> dict[str, Any]:

@@ -12,9 +12,9 @@ from skbattery.models._pybamm.library import pybamm
 RADIAL = ("r_n", "r_p")
 _PARTICLE_POINTS = 20
 # The depth below the surface grows with this slope at first, and then with this power.
-_SLOPE, _PACKING = 0.03, 2.25
+_SLOPE, _PACKING = 0.04, 2.0
 # A share of width² / radius by which a node moves outwards, where its shell has more volume.
-_CURVATURE = 1 / 60
+_CURVATURE = 1 / 34
 
 
 def shells(n_shells: int) -> tuple[np.ndarray, np.ndarray]:

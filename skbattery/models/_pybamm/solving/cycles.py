@@ -141,7 +141,7 @@ class CycleRunner(Runner):
                 drift += (n_real - 1) * (
                     _value(state, _DRAWN) - _value(solution.first_state, _DRAWN)
                 )
-        if drift and abs(drift) > _MOST_DRIFT * _value(state, "Negative electrode capacity [A.h]"):
+        if drift and abs(drift) > _MOST_DRIFT * _value(state, "Positive electrode capacity [A.h]"):
             cautions.add(short_cut.DRIFTS)
         # Over the root of the cycle, both square-root and linear fade are polynomials.
         return PchipInterpolator(np.sqrt(reached), results), _value(state, _LITHIUM_LOSS)
