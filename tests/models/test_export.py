@@ -87,17 +87,17 @@ def test_the_default_mesh_gives_the_closed_form_of_diffusion_in_a_sphere(factor)
     ]
     roots, time = np.array(roots), np.geomspace(2, 1200, 12)[:, None]
     names = [
-        f"X-averaged positive particle {one}concentration [mol.m-3]" for one in ("surface ", "")
+        "X-averaged positive particle surface concentration [mol.m-3]",
+        "Average positive particle concentration [mol.m-3]",
     ]
-    names[1] = "Average positive particle concentration [mol.m-3]"
     cell = PybammSimulator("SPM", "Chen2020", protocol=2.5, output=names)
     scaled = 4e-15 * factor * time / 5.22e-6**2
     lead = 0.2 - 2 * np.sum(np.exp(-(roots**2) * scaled) / roots**2, axis=1)
     for radius in ({}, {"Positive particle radius [m]": 5.22e-6}):
         surface, mean = cell(time, {f"{DP} (factor)": factor} | radius).T
-        assert surface - 17038 == pytest.approx(
-            (mean - 17038) * (1 + lead / (3 * scaled[:, 0])), rel=0.02
-        )
+        errors = np.abs((surface - 17038) / (mean - 17038) / (1 + lead / (3 * scaled[:, 0])) - 1)
+        # Until diffusion reaches a hundredth of the radius, it spans only three shells.
+        assert errors[scaled[:, 0] >= 1e-4].max() < 5e-3 and errors.max() < 0.02
 
 
 def test_the_mesh_conserves_lithium_where_the_diffusivity_varies():

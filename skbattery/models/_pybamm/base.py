@@ -88,9 +88,8 @@ class BasePybamm(Discretised, SingleExperiment):
             option ``{"contact resistance": "true"}``, which :meth:`to_simulation` sets.
         """
         values = self._as_cell()._as_simulated(params)
-        if (
-            getattr(self, "protocol", True) is not None
-        ):  # The state holds at the test's temperature.
+        # A rest voltage gives the state at the test's own temperature.
+        if getattr(self, "protocol", True) is not None:
             state = self._runner(params).cell.state
             simulated = self._as_simulated(params)
             values.update({name: simulated[name] for name in (state.entries if state else ())})
