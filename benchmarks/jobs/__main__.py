@@ -12,6 +12,7 @@ STUDIES = {
     "pulses": pulses.unseen_drive_cycles,
     "balance": balance.check_ups,
     "balance_coverage": balance.coverage,
+    "many_check_ups": balance.many_check_ups,
     "ageing_short_cut": ageing.short_cut,
     "ageing_random": ageing_cases.random_campaigns,
     "ageing_synthetic": ageing.synthetic,

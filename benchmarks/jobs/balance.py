@@ -2,6 +2,8 @@
 
 from __future__ import annotations
 
+import time
+
 import numpy as np
 
 from skbattery import DirectCalibrator, datasets, noise
@@ -65,6 +67,28 @@ def coverage(seed: int) -> None:
             f"noise={title}, error {1000 * volts:g} mV: {np.mean(inside):.0%} ({shares}); "
             f"{n_converged} of {N_CELLS} converged",
             flush=True,
+        )
+
+
+def many_check_ups(seed: int) -> None:
+    """Print the CPU time for two and for nine synthetic check-ups, and for the three real ones."""
+    p45b, rng = datasets.fetch_p45b_ageing(), np.random.default_rng(seed)
+    cell = ElectrodeBalance(p45b.negative, p45b.positive)
+    new = dict(zip(cell.parameter_names, [5.1, 5.2, 4.5, 0.01], strict=True))
+    series = {"P45B": p45b.check_ups}
+    for n in (2, 9):
+        states = [
+            new | dict(zip(MODES, lost, strict=True)) for lost in np.linspace(0, [18, 11, 3], n)
+        ]
+        series[f"{n} check-ups"] = {
+            f"{i}": _charge(p45b, one, 0.003, rng) for i, one in enumerate(states)
+        }
+    for title, tests in series.items():
+        simulator, X, y = cell.replay(tests)
+        prior, began = simulator.default_prior(X, y), time.process_time()
+        fit = DirectCalibrator(simulator, prior, noise.ModelError(), random_state=seed).fit(X, y)
+        print(
+            f"{title}: {time.process_time() - began:.1f} s, converged {fit.converged_}", flush=True
         )
 
 

@@ -85,6 +85,9 @@ class ArrayRunner:
             rows = np.flatnonzero(~np.isfinite(outputs).all(1))
             outputs[rows] = np.nan
             failed = [Run(first + int(i), params[i], *check_output(np.nan, None)) for i in rows]
-        self.n_failed += len(failed)
-        self.failures += failed[: _MAX_LISTED - len(self.failures)]
+        self.note_failures(failed, len(failed))
         return outputs.reshape(len(params), -1)
+
+    def note_failures(self, listed: Sequence[Run], n_failed: int) -> None:
+        self.n_failed += n_failed
+        self.failures += listed[: _MAX_LISTED - len(self.failures)]

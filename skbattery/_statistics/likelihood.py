@@ -34,7 +34,7 @@ class _SeriesLikelihood:
         self._latents = np.zeros((1, len(self._unknowns)))
         self._log_weights = np.zeros(1)
         self._log_jacobian = -float(np.log(series.weight).sum())
-        self.scale = 1.0
+        self.scale = series.priors.scale if isinstance(series.priors.scale, float) else 1.0
 
     def select(self, residuals: np.ndarray) -> np.ndarray:
         return residuals[:, self.series.entries] / self.series.weight
@@ -144,6 +144,7 @@ class ResidualLikelihood:
             _SeriesLikelihood(one) if one.stretch is None else _ThinnedLikelihood(one)
             for one in series
         ]
+        self.series = list(series)
         # The expected sum of squared whitened residuals.
         self.n_observations = sum(part.n_observations for part in self._parts)
 

@@ -12,9 +12,11 @@ from ..._base.estimator import bind
 from ..._base.loop import Loop, as_records
 from ..._base.reuse import Reuse
 from ..._execution import ArrayRunner
+from ..._experiments import experiments_of
 from ..._statistics.latent import LatentSpace
 from ..._stored import published
 from ..estimator import SoberCalibrator
+from .blocks import FEWEST_PARAMS, blocks_of
 from .search import DirectSearch
 
 
@@ -27,6 +29,9 @@ class DirectCalibrator(SoberCalibrator):
     formula, and since no emulator enters, it is also a check on a ``SoberCalibrator``'s result. The
     simulator must be deterministic. Runs are not kept, so there is no checkpoint, warm start, or
     ask and tell.
+
+    Where three or more experiments each have parameters of their own, as check-ups of one cell do,
+    it integrates them one by one, at a cost that is about linear in their number.
 
     Parameters
     ----------
@@ -128,16 +133,26 @@ class DirectCalibrator(SoberCalibrator):
         y: np.ndarray,
         **shared: Any,
     ) -> DirectSearch:
-        function, prior = bind(self.simulator, X), space.prior
-        assert function is not None
-        single = self._runner(function, prior, y.shape)
+        prior = space.prior
+
+        def runner_of(rows: Any) -> ArrayRunner:
+            function, shape = bind(self.simulator, X[rows]), y[rows].shape
+            assert function is not None
+            single = self._runner(function, prior, shape)
+            return ArrayRunner(function, single, prior.names, prior.fixed, shape)
+
+        blocks = []
+        if self.log_likelihood is None and space.dim >= FEWEST_PARAMS:
+            usual = space.map.as_dict(space.map.to_physical(np.zeros((1, space.dim)))[0])
+            blocks = blocks_of(experiments_of(self.simulator, X, usual), prior, y, runner_of)
         return DirectSearch(
             space,
             self.batch_size,
             rng,
             observed=y.ravel(),
-            runner=ArrayRunner(function, single, prior.names, prior.fixed, y.shape),
+            runner=runner_of(slice(None)),
             vectorized=self.timeout is None and self.vectorized,
+            blocks=blocks,
             **shared,
         )
 

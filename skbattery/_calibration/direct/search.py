@@ -3,26 +3,26 @@
 from __future__ import annotations
 
 import math
+from collections.abc import Sequence
 from contextlib import suppress
+from functools import partial
 from typing import Any
 
 import numpy as np
-import torch
 from torch import Tensor
 
 from ..._core import relabelling, tuning
 from ..._core.adaptation import AdaptiveSampler
-from ..._core.least_squares import local_optima
-from ..._core.results import mode_labels
 from ..._core.sampling import Cloud
 from ..._core.search import Outputs, Steps
 from ..._execution import ArrayRunner
 from ..._statistics.likelihood import ResidualLikelihood
 from ..._statistics.mixture import Mixture
-from ..._statistics.symmetry import Symmetry, alike_columns, traded_values
+from ..._statistics.symmetry import Symmetry
 from ..._statistics.tensors import resample, to_numpy
-from ..candidate_modes import laplace_approximations, relevant_modes
 from ..description import CalibrationSearch, Evidence
+from .blocks import Block, BlockwiseIntegral
+from .modes import ModeFinder
 from .target import BudgetSpentError, DirectTarget
 
 
@@ -30,20 +30,23 @@ class DirectSearch(CalibrationSearch):
     """Finds modes in independent waves of local searches, and then integrates over them.
 
     Only the first design and the peak go through the loop. ``runner`` makes all other runs.
-    ``vectorized`` is True, False or "auto".
+    ``vectorized`` is True, False or "auto". ``blocks`` are the experiments, if they are to be
+    integrated one by one.
     """
 
     def __init__(
-        self, *common: Any, runner: ArrayRunner, vectorized: bool | str, **shared: Any
+        self,
+        *common: Any,
+        runner: ArrayRunner,
+        vectorized: bool | str,
+        blocks: Sequence[Block],
+        **shared: Any,
     ) -> None:
         super().__init__(*common, **shared)
-        self.runner, self._vectorized = runner, vectorized
-        target = DirectTarget(self.space, self.likelihood, self._observed, runner, self._spend)
-        self._target = target
-        self._sampler = AdaptiveSampler(
-            self.space, target.log_posterior, target.linearise, self.rng
-        )
-        self._n_reserved, self._mixture = 0, self.space.gaussian
+        self.runner, self._vectorized, self._blocks = runner, vectorized, blocks
+        target = DirectTarget(self.space, self.likelihood, self._observed, runner.run, self._spend)
+        self._target, self._n_reserved = target, 0
+        self._modes = ModeFinder(target, self._negligible, self.rng, partial(self._note, target))
 
     def _spend(self, n: int) -> None:
         if n > self.remaining - self._n_reserved:
@@ -72,9 +75,11 @@ class DirectSearch(CalibrationSearch):
     def _sampler_under(self, likelihood: ResidualLikelihood) -> AdaptiveSampler:
         self._n_reserved, self._target.likelihood = 0, likelihood
         self._target.adapt(self._target.best_residuals[None])
-        return self._sampler
+        return self._modes.sampler
 
     def log_evidence_under(self, likelihood: ResidualLikelihood) -> float:
+        if self._blocks:  # As one integral, it would take far longer than the fit.
+            return math.nan
         with suppress(BudgetSpentError), self.runner.runner:
             return super().log_evidence_under(likelihood)
         return math.nan
@@ -95,17 +100,21 @@ class DirectSearch(CalibrationSearch):
         self._n_reserved = n_describing + tuning.RESERVED_DRAWS + tuning.FAILURE_DRAWS
         cloud, missing, doubts = None, math.log(2), ["too little of the prior has been searched"]
         with suppress(BudgetSpentError):
-            missing = self._find_modes(design)
-            if not self._is_symmetric():
-                self.space.symmetry = Symmetry(self.space.dim)
-                missing = self._find_modes(design)
-            doubts = ["further searches keep finding further modes"] * (missing > self._tol)
-            precision = tuning.SAMPLING_TOL * self._tol
-            cloud, self._mixture = self._sampler.integrate_ridges(self._mixture, precision)
+            if found := self._by_blocks():
+                (cloud, self._modes.mixture, missing), doubts = found, []
+            else:
+                missing = self._modes.find(design)
+                if not self._is_symmetric():
+                    self.space.symmetry = Symmetry(self.space.dim)
+                    missing = self._modes.find(design)
+                doubts = ["further searches keep finding further modes"] * (missing > self._tol)
+                cloud, self._modes.mixture = self._modes.sampler.integrate_ridges(
+                    self._modes.mixture, tuning.SAMPLING_TOL * self._tol
+                )
         self._n_reserved = n_describing
         if cloud is None:
-            proposal = self._sampler.proposal((1.0, self._mixture))
-            cloud = self._sampler.importance(proposal, tuning.RESERVED_DRAWS)
+            proposal = self._modes.sampler.proposal((1.0, self._modes.mixture))
+            cloud = self._modes.sampler.importance(proposal, tuning.RESERVED_DRAWS)
             room = self.likelihood.room(self._target.best_residuals) if doubts else 0.0
             missing = math.hypot(missing, room, math.log(cloud.efficiency))
             doubts.append("too few simulations were left for the integral")
@@ -116,7 +125,7 @@ class DirectSearch(CalibrationSearch):
             doubts.append(f"its error of {std:.2g} exceeds tol")
         self.result = Evidence(
             cloud,
-            self._mixture,
+            self._modes.mixture,
             cloud.log_integral,
             std,
             tuple(doubts),
@@ -124,82 +133,25 @@ class DirectSearch(CalibrationSearch):
             missing,
         )
 
-    def _find_modes(self, design: Tensor) -> float:
-        """Adapt the mixture to all modes; return the share that modes not found may hold.
-
-        After Good and Turing, that is the share of the modes which only one wave has found, and of
-        the stretches of ridges which only the last waves have.
-        """
-        sampler, waves, gains = self._sampler, [], []
-        mixture: Mixture | None = None
-        best, log_top, missing = design[:0], -math.inf, 1.0
-        for n_waves in range(1, tuning.MAX_WAVES + 1):
-            laplace, log_mass = self._wave(design if n_waves == 1 else design[:0], best)
-            if float(log_mass.max()) > log_top:
-                best, log_top = laplace.means[log_mass.argmax()][None], float(log_mass.max())
-            gains.append(0.0)
-            if len((found := relevant_modes(laplace, log_mass, log_top)).weights):
-                waves.append(found.means)
-                earlier, found = mixture, sampler.thickened(found)
-                self._mixture = mixture = sampler.covering(earlier, found, tuning.NEW_MODES_SHARE)
-                if earlier is None or len(mixture.weights) > len(earlier.weights):
-                    cloud, mixture = self._adapt(mixture)
-                    gains[-1] = (
-                        float(cloud.weights[earlier.is_beyond(cloud.z)].sum()) if earlier else 1.0
-                    )
-                    self._note(self._target, cloud.log_integral)
-            if mixture is not None:
-                self._mixture = mixture
-                missing = _share_found_once(mixture, waves, self.rng) + float(np.mean(gains[-2:]))
-            if (
-                n_waves >= tuning.MIN_WAVES
-                and missing <= self._negligible / tuning.NEGLIGIBLE_PARTS
-            ):
-                break
-        return missing
-
-    def _wave(self, extra: Tensor, best: Tensor) -> tuple[Mixture, Tensor]:
-        """Laplace approximations and log masses from new starts: random ones, and some that fit.
-
-        The noise is refitted to the optima and the ``best`` earlier one, until it has settled.
-        Parts of a model that are only similar can trade roles, and few random starts may reach the
-        better way round. So the wave's own best optimum is also tried with such trades.
-        """
-        space, target = self.space, self._target
-        n_each = tuning.WAVE_STARTS + tuning.WAVE_STARTS_PER_DIM * space.dim
-        draws = space.design(tuning.DRAWS_PER_START * n_each, self.rng)
-        fitting = target.log_likelihood(draws[n_each:]).topk(n_each).indices
-        z = torch.cat([draws[:n_each], draws[n_each:][fitting], extra])
-        for _ in range(tuning.NOISE_REFITS):
-            optima = local_optima(target.linearise, space, z, tuning.WAVE_STEPS)
-            earlier = target.best_residuals[None]
-            before = np.linalg.norm(self.likelihood.whiten(earlier))
-            z = optima.z[: tuning.MAX_MODES]
-            rivals = torch.cat([best, z[: len(tuning.NOISE_RANKS)]])
-            target.adapt(np.vstack([earlier, target.residuals(rivals)]))
-            if np.linalg.norm(self.likelihood.whiten(earlier)) <= tuning.NOISE_SETTLED * before:
-                break
-        if alike := alike_columns(space.prior):
-            traded = traded_values(z[0], alike, tuning.TRADES_PER_DIM * space.dim, self.rng)
-            optima = local_optima(
-                target.linearise, space, torch.cat([z, traded]), tuning.WAVE_STEPS
-            )
-        z, information = optima.z[: tuning.MAX_MODES], optima.information[: tuning.MAX_MODES]
-        log_peak = target.log_posterior(z).clamp(min=-1e300)
-        return laplace_approximations(z, information, log_peak)[:2]
-
-    def _adapt(self, mixture: Mixture) -> tuple[Cloud, Mixture]:
-        n = tuning.DRAWS + tuning.DRAWS_PER_DIM * self.space.dim
-        for _ in range(tuning.DRAWING_ATTEMPTS):
-            cloud, mixture = self._sampler.step(mixture, n, tuning.MAX_MIXTURE)
-        return cloud, mixture
+    def _by_blocks(self) -> tuple[Cloud, Mixture, float] | None:
+        """The draws, their mixture and the share that may be missing, if that way succeeds."""
+        found = None
+        if self._blocks and self.runner.in_arrays and not self.space.symmetry.groups:
+            integral = BlockwiseIntegral(self._target, self._blocks, self._spend, self.rng)
+            found = integral.run(self._tol, self._negligible)
+            for block in self._blocks:
+                self.runner.note_failures(block.runner.failures, block.runner.n_failed)
+        self._blocks = self._blocks if found else ()
+        return found
 
     def _is_symmetric(self) -> bool:
         """Whether a symmetry that was found elsewhere holds at the posterior too."""
         symmetry = self.space.symmetry
         if self.ordered or not symmetry.groups:
             return True
-        z = self._mixture.means[resample(self._mixture.weights, symmetry.order, self.rng)]
+        z = self._modes.mixture.means[
+            resample(self._modes.mixture.weights, symmetry.order, self.rng)
+        ]
         own, mirrored = (
             self._target.whitened(z),
             self._target.whitened(symmetry.shuffle(z, self.rng)),
@@ -211,14 +163,5 @@ class DirectSearch(CalibrationSearch):
         """Of draws from the posterior's mixture, which reaches a little beyond any border."""
         if not self.runner.n_failed:
             return 0.0
-        z = self._mixture.sample(tuning.FAILURE_DRAWS, self.rng)
+        z = self._modes.mixture.sample(tuning.FAILURE_DRAWS, self.rng)
         return float(self._target.log_likelihood(z).isinf().double().mean())
-
-
-def _share_found_once(mixture: Mixture, waves: list[Tensor], rng: np.random.Generator) -> float:
-    labels = mode_labels(mixture, rng).long()
-    mass = torch.zeros_like(mixture.weights).index_add(0, labels, mixture.weights)
-    n_finds = torch.zeros_like(mass)
-    for optima in waves:
-        n_finds[labels[mixture.log_joint(optima).argmax(1)].unique()] += 1
-    return float(mass[n_finds == 1].sum())

@@ -9,7 +9,6 @@ import torch
 from torch import Tensor
 
 from ..._core.least_squares import Linearised, gauss_newton, with_bounds, with_jacobian
-from ..._execution import ArrayRunner
 from ..._statistics.latent import LatentSpace
 from ..._statistics.likelihood import ResidualLikelihood
 from ..._statistics.tensors import to_numpy
@@ -29,7 +28,8 @@ class BudgetSpentError(Exception):
 class DirectTarget:
     """Evaluates latent points, (n, d), by simulating them. A failed run has zero likelihood.
 
-    ``spend(n)`` is told of simulations before they are made, and may raise.
+    ``simulate`` maps rows of parameters to flat outputs. ``spend(n)`` is told of simulations before
+    they are made, and may raise.
 
     Attributes
     ----------
@@ -42,22 +42,22 @@ class DirectTarget:
         space: LatentSpace,
         likelihood: ResidualLikelihood,
         observed: np.ndarray,
-        runner: ArrayRunner,
+        simulate: Callable[[np.ndarray], np.ndarray],
         spend: Callable[[int], None],
     ) -> None:
-        self.space, self.likelihood, self._observed = space, likelihood, observed
-        self._runner, self._spend = runner, spend
+        self.space, self.likelihood, self.observed = space, likelihood, observed
+        self._simulate, self._spend = simulate, spend
 
     def _blocks(self, z: Tensor, runs_each: int = 1) -> Iterator[Tensor]:
-        yield from z.split(max(1, _BLOCK_ENTRIES // (runs_each * len(self._observed))))
+        yield from z.split(max(1, _BLOCK_ENTRIES // (runs_each * len(self.observed))))
 
     def residuals(self, z: Tensor) -> np.ndarray:
         """Of shape (n, n_entries), and NaN for a failed run."""
         self._spend(len(z))
-        return self.residuals_of(self._runner.run(self.space.map.to_physical(to_numpy(z))))
+        return self.residuals_of(self._simulate(self.space.map.to_physical(to_numpy(z))))
 
     def residuals_of(self, outputs: np.ndarray) -> np.ndarray:
-        return np.clip(outputs - self._observed, -_LARGEST, _LARGEST)
+        return np.clip(outputs - self.observed, -_LARGEST, _LARGEST)
 
     def adapt(self, residuals: np.ndarray) -> None:
         """Fit the noise to the best of these residuals, and its quadrature to them all."""
