@@ -1,6 +1,6 @@
-"""Inverse surrogates of the ``relaxation`` model against its exact posterior and sbi's NPE.
+"""Inverse surrogates over the whole prior of six problems, beside sbi's NPE at the same budget.
 
-Run ``python -m benchmarks.inverse``. The NPE row needs sbi, and is left out without it.
+Run ``python -m benchmarks.inverse``. The NPE rows need sbi, and are left out without it.
 """
 
 from __future__ import annotations
@@ -15,180 +15,118 @@ import warnings
 from collections.abc import Callable
 
 import numpy as np
-from scipy import special, stats
 
-from . import problems
+from skbattery import ActiveInverseSurrogate
+from skbattery._statistics.prior import as_prior, latent_map
 
-N_SIMULATIONS = 512
+from .inverse_cases import CASES, Case
+
 LEVEL = 0.9
-TIMES = np.geomspace(10, 86400, 15)[:, None]
-PROBLEM = problems.load("relaxation")
-# All three priors are log-normal.
-_CENTRE = np.log([d.kwds["scale"] for d in PROBLEM.prior.values()])
-_SPREAD = np.array([d.kwds["s"] for d in PROBLEM.prior.values()])
-_ENDS = [(1 - LEVEL) / 2, (1 + LEVEL) / 2]
 
-# Maps curves to posterior means, (n, 3), and intervals, (n, 3, 2).
-Predictor = Callable[[np.ndarray], tuple[np.ndarray, np.ndarray]]
+# Maps curves and their true parameters to posterior means, (n, d), and intervals, (n, d, 2).
+Predictor = Callable[[np.ndarray, np.ndarray], tuple[np.ndarray, np.ndarray]]
 
 
-def physical(z: np.ndarray) -> np.ndarray:
-    return np.exp(_CENTRE + _SPREAD * z)
-
-
-def simulate(z: np.ndarray) -> np.ndarray:
-    columns = np.moveaxis(physical(z), -1, 0)[..., None]
-    return PROBLEM.simulator(TIMES, dict(zip(PROBLEM.prior, columns, strict=True)))
-
-
-def fresh_curves(n: int, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    z = rng.standard_normal((n, 3))
-    return simulate(z) + rng.normal(0, PROBLEM.noise, (n, len(TIMES))), z
-
-
-def _described(samples: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-    return samples.mean(axis=1), np.quantile(samples, _ENDS, axis=1).transpose(1, 2, 0)
-
-
-def exact_samples(curves: np.ndarray, n_samples: int = 1000) -> np.ndarray:
-    """Draws by tempered SMC on the simulator itself, independent of the package."""
-    rng = np.random.default_rng(0)
-    library = special.ndtri(stats.qmc.Sobol(3, seed=0).random_base2(15).clip(min=1e-12))
-    outputs = simulate(library)
-    return physical(np.array([_temper(c, library, outputs, n_samples, rng) for c in curves]))
-
-
-def _temper(
-    curve: np.ndarray, z: np.ndarray, outputs: np.ndarray, n: int, rng: np.random.Generator
-) -> np.ndarray:
-    def misfit(outputs: np.ndarray) -> np.ndarray:
-        return 0.5 * np.square((outputs - curve) / PROBLEM.noise).sum(axis=1)
-
-    values, power = misfit(outputs), 0.0
-    while power < 1:
-        step = 1 - power
-        while 1 / np.square(weights := special.softmax(-step * values)).sum() < 0.6 * n:
-            step /= 1.5
-        power = 1.0 if step == 1 - power else power + step
-        kept = np.searchsorted(np.cumsum(weights)[:-1], (np.arange(n) + rng.random()) / n)
-        z, values = z[kept], values[kept]
-        for _ in range(8 if power < 1 else 24):
-            # Differential evolution, with short steps too, which can follow a curved ridge.
-            a, b = rng.integers(n, size=(2, n))
-            moved = z + np.exp(rng.uniform(np.log(0.05), 0, (n, 1))) * (z[a] - z[b])
-            new = misfit(simulate(moved))
-            gain = power * (values - new) + 0.5 * (np.square(z) - np.square(moved)).sum(axis=1)
-            accepted = np.log(rng.random(n)) < gain
-            z[accepted], values[accepted] = moved[accepted], new[accepted]
-    return z
-
-
-def surrogate(seed: int, random_points: bool = False, method: str = "refined") -> Predictor:
-    from skbattery import ActiveInverseSurrogate
-
+def surrogate(case: Case, n_runs: int, seed: int, **settings: object) -> Predictor:
     model = ActiveInverseSurrogate(
-        None if random_points else PROBLEM.simulator,
-        PROBLEM.prior,
-        TIMES,
-        noise=PROBLEM.noise,
-        method=method,
-        max_evals=N_SIMULATIONS,
-        random_state=seed,
-        verbose=False,
+        case.simulator, case.prior, case.design, noise=case.errors, max_evals=n_runs
     )
-    z = np.random.default_rng(seed).standard_normal((N_SIMULATIONS, 3))
-    model.fit(*([simulate(z), physical(z)] if random_points else []))
+    model.set_params(random_state=seed, verbose=False, **settings).fit()
 
-    def predict(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        # One pass gives means and intervals. The parameters only serve the check's ranks.
-        result = model.check_coverage(curves, physical(np.zeros((len(curves), 3))), level=LEVEL)
+    def predict(curves: np.ndarray, params: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        result = model.check_coverage(curves, params, level=LEVEL)
         return result.mean, result.intervals
 
     return predict
 
 
-def npe(seed: int) -> Predictor:
-    """sbi's defaults, on standardised logarithms of the parameters."""
+def npe(case: Case, n_runs: int, seed: int) -> Predictor:
+    """sbi's defaults, on parameters that are mapped so that their prior is standard normal."""
     import torch
     from sbi.inference import NPE
 
     torch.manual_seed(seed)
-    curves, z = fresh_curves(N_SIMULATIONS, np.random.default_rng(seed))
-    prior = torch.distributions.MultivariateNormal(torch.zeros(3), torch.eye(3))
+    latent, dim = latent_map(as_prior(case.prior)), len(case.prior)
+
+    def as_input(curves: np.ndarray) -> torch.Tensor:
+        # A network could make nothing of raw spectra that span decades.
+        values = np.arcsinh(1e4 * curves) if curves.ndim == 3 else curves
+        return torch.tensor(values.reshape(len(curves), -1)).float()
+
+    curves, params = case.fresh(n_runs, seed)
+    prior = torch.distributions.MultivariateNormal(torch.zeros(dim), torch.eye(dim))
     with (
         tempfile.TemporaryDirectory() as logs,
         contextlib.chdir(logs),
         contextlib.redirect_stdout(io.StringIO()),
     ):
-        trainer = NPE(prior, show_progress_bars=False)
-        flow = trainer.append_simulations(*(torch.tensor(a).float() for a in (z, curves))).train()
+        z = torch.tensor(latent.to_latent(params)).float()
+        flow = NPE(prior, show_progress_bars=False).append_simulations(z, as_input(curves)).train()
 
     @torch.no_grad()
-    def predict(curves: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        draws = [flow.sample((1000,), torch.tensor(curve[None]).float())[:, 0] for curve in curves]
-        return _described(physical(torch.stack(draws).double().numpy()))
+    def predict(curves: np.ndarray, _: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        draws = [flow.sample((1000,), curve[None])[:, 0] for curve in as_input(curves)]
+        samples = latent.to_physical(torch.stack(draws).double().numpy())
+        ends = np.quantile(samples, [(1 - LEVEL) / 2, (1 + LEVEL) / 2], axis=1)
+        return samples.mean(axis=1), ends.transpose(1, 2, 0)
 
     return predict
 
 
-METHODS: dict[str, Callable[[int], Predictor]] = {
+METHODS: dict[str, Callable[[Case, int, int], Predictor]] = {
     "default": surrogate,
-    "random points": lambda seed: surrogate(seed, random_points=True),
-    "kronecker": lambda seed: surrogate(seed, method="kronecker"),
+    "no active points": lambda case, n, seed: surrogate(case, n, seed, n_initial=n),
+    "kronecker": lambda case, n, seed: surrogate(case, n, seed, method="kronecker"),
     "npe": npe,
 }
 
 
-def figures(
-    mean: np.ndarray, intervals: np.ndarray, truth: np.ndarray, exact: np.ndarray
-) -> np.ndarray:
-    """Per parameter: median relative error, coverage, and two measures of width against exact."""
-    widths, exact_widths = np.diff(intervals)[..., 0], np.diff(exact)[..., 0]
-    return np.array(
+def figures(case: Case, mean: np.ndarray, intervals: np.ndarray, truth: np.ndarray) -> np.ndarray:
+    """Per parameter and in per cent: the coverage, the median error and the median width.
+
+    Errors and widths are shares of the prior's own interval, in the logarithm for a log prior.
+    """
+    own = latent_map(as_prior(case.prior)).own_scale
+    ends = np.array([one.interval(LEVEL) for one in case.prior.values()]).T
+    unit, (low, high) = np.ptp(own(ends), axis=0), intervals.transpose(2, 0, 1)
+    return 100 * np.array(
         [
-            100 * np.median(np.abs(mean / truth - 1), axis=0),
-            100 * ((intervals[..., 0] <= truth) & (truth <= intervals[..., 1])).mean(axis=0),
-            np.median(widths, axis=0) / np.median(exact_widths, axis=0),
-            np.quantile(widths / exact_widths, 0.95, axis=0),
+            ((low <= truth) & (truth <= high)).mean(axis=0),
+            np.median(np.abs(own(mean) - own(truth)), axis=0) / unit,
+            np.median(own(high) - own(low), axis=0) / unit,
         ]
     )
 
 
-def _row(name: str, values: np.ndarray, *times: str) -> str:
-    formats = (".1f", ".1f", ".2f", ".2f")
-    cells = [" / ".join(format(v, f) for v in row) for row, f in zip(values, formats, strict=True)]
-    return "| " + " | ".join([name, *cells, *times]) + " |"
-
-
 def main() -> None:
     parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--cases", nargs="+", choices=list(CASES), default=list(CASES))
+    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=["default", "npe"])
+    parser.add_argument("--runs", type=int, default=512)
     parser.add_argument("--curves", type=int, default=400)
-    parser.add_argument("--seeds", type=int, default=3, help="training runs, of which the median")
-    parser.add_argument("--methods", nargs="+", choices=list(METHODS), default=list(METHODS))
+    parser.add_argument("--seed", type=int, default=0)
     options = parser.parse_args()
-    curves, z = fresh_curves(options.curves, np.random.default_rng(2024))
-    mean, exact = _described(exact_samples(curves))
-    print(f"Each cell: {' / '.join(PROBLEM.prior)}. Times are CPU times.")
-    print("| method | error % | coverage % | median width | 95th pct. width | train s | ms/curve |")
+    print("| case | method | coverage % | error % | width % | train s | ms per curve |")
     print("|---" * 7 + "|")
-    print(_row("exact", figures(mean, exact, physical(z), exact), "", ""))
-    for name in options.methods:
-        if name == "npe" and importlib.util.find_spec("sbi") is None:
-            continue
-        results, times = [], []
-        for seed in range(options.seeds):
-            with warnings.catch_warnings(record=True) as caught:
+    for title in options.cases:
+        case = CASES[title]()
+        curves, truth = case.fresh(options.curves, 1000 + options.seed)
+        for name in options.methods:
+            if name == "npe" and importlib.util.find_spec("sbi") is None:
+                continue
+            with warnings.catch_warnings(action="ignore"):
                 start = time.process_time()
-                predict = METHODS[name](seed)
+                predict = METHODS[name](case, options.runs, options.seed)
                 trained = time.process_time()
-                answer = predict(curves)
-                times.append([trained - start, 1e3 * (time.process_time() - trained) / len(curves)])
-            results.append(figures(*answer, physical(z), exact))
-            for warning in caught:
-                print(f"  {name}, seed {seed}: {str(warning.message)[:110]}")
-        print(_row(name, np.median(results, 0), *(f"{t:.1f}" for t in np.median(times, 0))))
-        coverages = np.array(results)[:, 1]
-        print(f"  coverage over all seeds: {coverages.min():.1f} to {coverages.max():.1f} %")
+                answer = predict(curves, truth)
+            times = [trained - start, 1e3 * (time.process_time() - trained) / len(curves)]
+            cells = [" ".join(f"{v:.3g}" for v in row) for row in figures(case, *answer, truth)]
+            print(
+                "|",
+                " | ".join([title, name, *cells, *(f"{t:.0f}" for t in times)]),
+                "|",
+                flush=True,
+            )
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ if TYPE_CHECKING:
     from ._calibration.estimator import SoberCalibrator
     from ._inverse.estimator import ActiveInverseSurrogate
     from ._optimisation.estimator import SoberOptimizer
+    from ._population.estimator import PopulationCalibrator
     from ._propagation.estimator import EpCalibrator
     from ._selection.estimator import BasqModelSelector
     from ._statistics.posterior import Posterior
@@ -20,6 +21,7 @@ __all__ = [
     "BasqModelSelector",
     "DirectCalibrator",
     "EpCalibrator",
+    "PopulationCalibrator",
     "Posterior",
     "SoberCalibrator",
     "SoberOptimizer",

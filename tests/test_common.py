@@ -46,6 +46,8 @@ def build(name, simulator=slope, **settings):
     kind = getattr(skbattery, name)
     if name == "BasqModelSelector":
         return kind([("only", build("SoberCalibrator", simulator, **settings)[0])]), (X, y)
+    if name == "PopulationCalibrator":
+        return kind(build("SoberCalibrator", simulator, **settings)[0]), (X, y, np.arange(12) % 2)
     if name == "SoberOptimizer":
         return kind(lambda p: -np.sum((simulator(X, p) - y) ** 2), PRIOR, **settings), ()
     if name == "ActiveInverseSurrogate":
@@ -102,6 +104,8 @@ def answer(estimator):
     """Numbers that depend on all of a fit."""
     if isinstance(estimator, skbattery.BasqModelSelector):
         return estimator.log_evidence_
+    if isinstance(estimator, skbattery.PopulationCalibrator):
+        return estimator.spread_
     if isinstance(estimator, skbattery.ActiveInverseSurrogate):
         return estimator.predict(y[None])
     return estimator.sample_posterior(20, random_state=0)
@@ -172,7 +176,10 @@ def test_an_interrupted_fit_resumes(name, fitted, tmp_path):
         check_is_fitted(estimator)
     estimator.fit(*data)
     # One call was interrupted, and two repeated stored runs.
-    assert len(calls) - 3 == getattr(estimator, "best_estimator_", estimator).n_evals_ <= 24
+    n_fits = len(getattr(estimator, "estimators_", [estimator]))
+    assert (
+        len(calls) - 3 == getattr(estimator, "best_estimator_", estimator).n_evals_ <= 24 * n_fits
+    )
     assert answer(estimator) == pytest.approx(answer(fitted(name)), abs=1e-9)
 
 

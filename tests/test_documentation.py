@@ -69,6 +69,12 @@ def test_docstrings_that_pytest_does_not_find(name):
     assert runner.failures == 0
 
 
+@pytest.mark.filterwarnings("error::UserWarning")
+def test_inverse_surrogates():
+    table = run("doc/inverse.rst")["table"]
+    assert table["tau"].tolist() == pytest.approx([3, 3], rel=0.02)
+
+
 def test_own_simulator():
     names = run("doc/simulators.rst")
     assert names["cal"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
@@ -86,6 +92,9 @@ def test_a_how_to_is_short_and_runs(page, data_dir, tmp_path, monkeypatch, capsy
             monkeypatch.setattr(
                 skbattery, name, partial(with_max_evals, kind, budget), raising=False
             )
+    if page.stem == "many_cells":  # Five cells stand for the 48.
+        fetch = skbattery.datasets.fetch_baumhofer2014
+        monkeypatch.setattr(skbattery.datasets, "fetch_baumhofer2014", lambda i: fetch(min(i, 5)))
     monkeypatch.chdir(tmp_path)
     run(page)
     assert "log Bayes factor" in capsys.readouterr().out

@@ -16,7 +16,7 @@ STATISTICS = {"_statistics", "priors", "noise"}
 BATTERY = {"models", "features", "io", "datasets"}
 METHODS = {
     *("_calibration", "_likelihood_free", "_selection"),
-    *("_inverse", "_optimisation", "_propagation"),
+    *("_inverse", "_optimisation", "_population", "_propagation"),
 }
 EVERYWHERE = {
     "exceptions",

@@ -111,6 +111,10 @@ class AskTellMixin(StoredEstimator):
         needs_data = any(argument.default is argument.empty for argument in arguments)
         return not (needs_data or self.__dict__.get("_asked_with_data"))
 
+    def _is_last_fit(self, task: Task) -> bool:
+        last = self.__dict__.get("_identity"), self.__dict__.get("_fitted_settings")
+        return last == (task.fingerprints(), self._settings())
+
     def _open_session(self, data: Sequence[Any]) -> None:
         if self.checkpoint is not None:
             raise ValueError("ask and tell write no checkpoint: pickle the estimator instead.")
@@ -119,8 +123,7 @@ class AskTellMixin(StoredEstimator):
         if "_session" in self.__dict__:
             begun = identity == self._session["identity"]
         else:
-            last = self.__dict__.get("_identity"), self.__dict__.get("_fitted_settings")
-            begun = last == (identity, self._settings())
+            begun = self._is_last_fit(task)
         if begun:
             return
         earlier = self._earlier(task)

@@ -71,6 +71,12 @@ def noise_findings(
     ]
 
 
+def poor_fit_error(measured: np.ndarray) -> float:
+    """The RMSE at which a fit misses a curve. One that is mostly scatter has no shape to miss."""
+    has_shape = len(measured) > 3 and np.diff(measured).std() < measured.std()
+    return _POOR_FIT * float(measured.std()) if has_shape else np.inf
+
+
 def fit_findings(
     curves: Mapping[Key, tuple[np.ndarray, np.ndarray]],
     thinned: Iterable[Key],
@@ -79,14 +85,11 @@ def fit_findings(
     """Whether the reported parameters fail to describe the data, given (measured, simulated)."""
     opposed, poor = [], []
     for key, (measured, simulated) in curves.items():
-        # A curve that is mostly scatter has no shape to miss.
-        if len(measured) < 10 or np.diff(measured).std() >= measured.std():
+        if len(measured) < 10 or np.isinf(too_large := poor_fit_error(measured)):
             continue
         if np.ptp(simulated) and np.corrcoef(measured, simulated)[0, 1] < _OPPOSED:
             opposed.append(key)
-        elif (
-            key in thinned and np.mean((measured - simulated) ** 2) > _POOR_FIT**2 * measured.var()
-        ):
+        elif key in thinned and np.mean((measured - simulated) ** 2) > too_large**2:
             poor.append(key)
     findings = []
     if opposed:

@@ -102,7 +102,7 @@ class SimulatingEstimator(AskTellMixin, ABC):
         return stack
 
     def _checked_task(self, data: Sequence[Any]) -> Task:
-        validation.check_integer("max_evals", self.max_evals, *self._evals_range)
+        validation.check_integer("max_evals", self._budget(), *self._evals_range)
         validation.check_integer("batch_size", self.batch_size, 1, validation.MAX_BATCH)
         validation.check_device(self.device)
         validation.check_switches(self.warm_start, self.verbose)
@@ -113,12 +113,16 @@ class SimulatingEstimator(AskTellMixin, ABC):
         return task
 
     def _check_size(self, prior: JointPrior, n_values: int) -> None:
-        validation.check_size(len(prior.names), n_values, self.max_evals * self._keeps_runs)
+        validation.check_size(len(prior.names), n_values, self._budget() * self._keeps_runs)
+
+    def _budget(self, task: Task | None = None) -> Any:
+        """``max_evals``, where its default depends on the task."""
+        return self.max_evals
 
     def _start(self, task: Task, seed: int, earlier: Reuse) -> Loop:
         device = validation.check_device(self.device)
         return Loop(
-            task, self.max_evals, device, seed, earlier.runs, earlier.n_spent, earlier.guide
+            task, self._budget(task), device, seed, earlier.runs, earlier.n_spent, earlier.guide
         )
 
     def _run(self, task: Task, earlier: Reuse | None = None, path: Any = None) -> Loop:

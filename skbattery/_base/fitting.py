@@ -53,24 +53,6 @@ class Calibrator(RegressorMixin, PredictingEstimator):
         """
         return self._fit(X, y)
 
-    def _validated(self, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
-        if y is not None and np.iscomplexobj(np.asarray(y)):
-            raise ValueError(
-                "Complex data not supported: give y as two columns, real and imaginary part."
-            )
-        validation.check_unmasked(X, y)
-        as_floats = {"dtype": np.float64, "copy": True}
-        X, y = validate_data(
-            self,
-            X,
-            y,
-            reset=reset,
-            validate_separately=(as_floats, as_floats | {"ensure_2d": False}),
-        )
-        if len(X) != len(y):
-            raise ValueError(f"X and y have inconsistent numbers of rows: {len(X)} and {len(y)}.")
-        return X, y
-
     def _series(self, X: np.ndarray, y: np.ndarray) -> list[Series]:
         """The training data under the noise model."""
         experiments: Experiments = experiments_of(self.simulator, X)
@@ -109,11 +91,30 @@ class Calibrator(RegressorMixin, PredictingEstimator):
     def _rows_to_score(self, X: Any, y: Any) -> tuple[np.ndarray, ...]:
         """The checked data, a mask of their new rows, and one of the training rows they lack."""
         check_is_fitted(self)
-        X, y = self._validated(X, y, reset=False)
+        X, y = validated_rows(self, X, y, reset=False)
         if y.size != len(y) * self._y[0].size:
             raise ValueError(f"y has shape {y.shape}, but the fit had shape {self._y.shape}.")
         y = y.reshape(len(y), *self._y.shape[1:])
         return X, y, *unshared_rows((X, y), (self._X, self._y))
+
+
+def validated_rows(estimator: Any, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:
+    if y is not None and np.iscomplexobj(np.asarray(y)):
+        raise ValueError(
+            "Complex data not supported: give y as two columns, real and imaginary part."
+        )
+    validation.check_unmasked(X, y)
+    as_floats = {"dtype": np.float64, "copy": True}
+    X, y = validate_data(
+        estimator,
+        X,
+        y,
+        reset=reset,
+        validate_separately=(as_floats, as_floats | {"ensure_2d": False}),
+    )
+    if len(X) != len(y):
+        raise ValueError(f"X and y have inconsistent numbers of rows: {len(X)} and {len(y)}.")
+    return X, y
 
 
 def warn_and_return(result: T, cautions: Sequence[tuple[str, type[Warning]]]) -> T:

@@ -10,7 +10,7 @@ import cloudpickle
 from .._fingerprint import fingerprint
 from .._storable import Storable
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 # In place of the digest of a fit's settings: they are the arguments that it was stored with.
 AS_STORED = "as stored"
 
@@ -31,10 +31,18 @@ def _to_format_2(cls: type, state: dict[str, Any]) -> dict[str, Any]:
     return state
 
 
+def _to_format_3(cls: type, state: dict[str, Any]) -> dict[str, Any]:
+    """Only the inverse surrogate's state has changed, and the step lives with that class."""
+    return getattr(cls, "_in_format_3", dict)(state)
+
+
 # Entry n takes an estimator's class and its state in format n, and returns the state in format
 # n + 1. Arguments that are objects lie pickled in state["_sealed"]. A new argument needs no step,
 # and nor does a new fitted attribute for which a default on the class is right.
-MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {1: _to_format_2}
+MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {
+    1: _to_format_2,
+    2: _to_format_3,
+}
 
 _PLAIN = (type(None), bool, int, float, str)
 

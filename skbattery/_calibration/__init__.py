@@ -6,12 +6,16 @@ Other methods build on what this module exports, and on nothing else of the fold
 from .candidate import (
     Candidate,
     cautions,
+    fitted_series,
     halved_log_evidence,
     held_out_errors,
     log_evidence_ceiling,
+    n_labellings,
+    output_moments,
     score_terms,
 )
 from .estimator import SoberCalibrator
+from .exchangeable import declared_groups
 from .refitting import held_out_table
 from .search import EvidenceSearch
 
@@ -20,9 +24,13 @@ __all__ = [
     "EvidenceSearch",
     "SoberCalibrator",
     "cautions",
+    "declared_groups",
+    "fitted_series",
     "halved_log_evidence",
     "held_out_errors",
     "held_out_table",
     "log_evidence_ceiling",
+    "n_labellings",
+    "output_moments",
     "score_terms",
 ]

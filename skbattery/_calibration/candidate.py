@@ -1,4 +1,4 @@
-"""A calibrator as one of several to be ranked: all that a selector needs beyond its public API."""
+"""A calibrator as one of several: what a selector or a population needs beyond its public API."""
 
 # These would be methods of the calibrator, were they not to stay out of that API.
 # ruff: noqa: SLF001
@@ -8,15 +8,26 @@ from __future__ import annotations
 from collections.abc import Sequence
 from typing import Any
 
+import numpy as np
 from sklearn.base import clone
 
+from .._base.estimator import bind
 from .._base.loop import one_thread
+from .._base.moments import predictive_moments
 from .._base.reuse import OtherSimulatorError, Reuse
+from .._core.results import fewer_nodes
 from .._prediction.held_out import HeldOutError
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.noise_rules import Series, condensed
+from .._statistics.posterior import Posterior, weighted_samples
+from .._statistics.prior import latent_map
+from .._statistics.symmetry import within_limit
+from .._statistics.tensors import CPU, to_numpy, to_tensor
 from .description import CalibrationSearch
 from .estimator import SoberCalibrator
+from .exchangeable import declared_groups
+
+_N_NODES = 64
 
 
 class Candidate:
@@ -97,3 +108,27 @@ def held_out_errors(fit: SoberCalibrator) -> list[HeldOutError]:
 def score_terms(fit: SoberCalibrator, X: Any, y: Any) -> tuple[float, float]:
     """The two log-evidences whose difference is its ``score``."""
     return fit._score_terms(X, y)
+
+
+def fitted_series(fit: SoberCalibrator) -> list[Series]:
+    return fit._series(fit._X, fit._y)
+
+
+def n_labellings(fit: SoberCalibrator) -> int:
+    """The orders of exchangeable blocks that its evidence counts, but its posterior does not."""
+    prior = fit.posterior_.prior
+    groups = declared_groups(fit.exchangeable, fit.simulator, prior) or ()
+    return within_limit(len(prior.names), groups).order
+
+
+def output_moments(
+    fit: SoberCalibrator, params: Posterior, X: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The mean and variance of its simulator's output under other parameters than its own."""
+    latent, (draws, weights) = latent_map(params.prior), weighted_samples(params)
+    z, shares = to_tensor(latent.to_latent(draws), CPU), to_tensor(weights, CPU)
+    with one_thread():
+        index, shares = fewer_nodes(z, shares, _N_NODES, np.random.default_rng(0))
+    with fit._runner(bind(fit.simulator, X), params, (len(X), *fit._y.shape[1:])) as runner:
+        runs = runner.run(draws[index.tolist()], range(len(index)))
+    return predictive_moments(runs, to_numpy(shares), params)

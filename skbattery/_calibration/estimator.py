@@ -18,7 +18,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import validation
 from .._base.diagnostics import noise_findings, prior_findings, step_findings
 from .._base.estimator import bind
-from .._base.fitting import Calibrator, warn_and_return
+from .._base.fitting import Calibrator, validated_rows, warn_and_return
 from .._base.loop import Loop, Task, all_failed
 from .._base.report import EVIDENCE_TITLES, Report, posterior_report
 from .._core.acquisition import check_acquisition
@@ -219,7 +219,7 @@ default="uncertainty"
         self.random_state = random_state
 
     def _task(self, X: Any = None, y: Any = None) -> Task:
-        X, y = self._validated(X, y, reset=True)
+        X, y = validated_rows(self, X, y, reset=True)
         validation.check_positive("tol", self._tolerance())
         check_acquisition(self.acquisition)
         self._check_criterion()

@@ -126,7 +126,7 @@ class SharedKernelGP:
 
     @torch.no_grad()
     def _factor_for(self, x: Tensor, nugget_weights: Tensor | None) -> Tensor:
-        return _factorise(self.kernel(x, x), self.nuggets_at(x, nugget_weights))
+        return factorise(self.kernel(x, x), self.nuggets_at(x, nugget_weights))
 
     def _loss_and_gradient(
         self, x: Tensor, y: Tensor, nugget_weights: Tensor | None, log_limit: float
@@ -138,7 +138,7 @@ class SharedKernelGP:
         """
         n, nuggets = len(x), self.nuggets_at(x, nugget_weights)
         gram = self.kernel.gram(x)
-        factor = _factorise(gram.matrix, nuggets)
+        factor = factorise(gram.matrix, nuggets)
         alpha = torch.cholesky_solve(y, factor)
         misfit = float((alpha * y).sum()) + 1e-30
         value = 0.5 * n * math.log(misfit) + float(factor.diagonal().log().sum()) + gram.penalty
@@ -250,7 +250,7 @@ def _unexplained(prior: Tensor, explained: Tensor) -> Tensor:
     return (prior * (1 - _ROUNDING) - explained).clamp_(min=1e-20)
 
 
-def _factorise(gram: Tensor, nuggets: Tensor) -> Tensor:
+def factorise(gram: Tensor, nuggets: Tensor) -> Tensor:
     matrix = gram.clone()
     matrix.diagonal().mul_(1 + _ROUNDING).add_(nuggets)
     factor, failed = torch.linalg.cholesky_ex(matrix)

@@ -23,6 +23,8 @@ def interval_ends(level: Any) -> list[float]:
 
 
 def coverage(answers: Answers, prior: JointPrior, params: np.ndarray, level: float) -> Bunch:
+    params = answers.as_reported(params)
+
     def reduce(draws: Draws) -> tuple[np.ndarray, ...]:
         below = draws.values < params[draws.rows, None]
         ranks = (draws.weights[..., None] * below).sum(axis=1).clip(0, 1)

@@ -6,17 +6,23 @@ import warnings
 import zlib
 from collections.abc import Callable, Iterable, Iterator
 from dataclasses import dataclass
+from functools import partial
 
 import numpy as np
 from sklearn.exceptions import ConvergenceWarning
+from torch import Tensor
 
 from .._base.loop import one_thread
-from .._statistics.prior import latent_map
 from .._statistics.tensors import to_numpy
 from ..exceptions import NoiseModelWarning
-from .model import Inverter, Located
-from .sampling import ENOUGH_DRAWS, Clouds
-from .summary import Observed
+from .curves.observed import Observed
+from .inputs import row_list
+from .model import Inverter, Located, Normals
+from .posteriors.sampling import ENOUGH_DRAWS, Clouds
+from .posteriors.tails import log_tail_weights
+
+# The curves as the likelihood sees them, and their components, which the Kronecker GP takes.
+Chunk = tuple[Observed, np.ndarray]
 
 
 @dataclass(frozen=True, eq=False)
@@ -52,38 +58,60 @@ class Draws:
 class Answers:
     """Each method goes through ``chunks`` of curves once; :meth:`warn` then reports on them."""
 
-    def __init__(
-        self, inverter: Inverter, chunks: Iterable[Observed], n_curves: int, refined: bool
-    ) -> None:
-        self._inverter, self._chunks, self._refined = inverter, chunks, refined
-        self._prior, self._n = inverter.space.prior, n_curves
+    def __init__(self, inverter: Inverter, chunks: Iterable[Chunk], n_curves: int) -> None:
+        self._inverter, self._chunks = inverter, chunks
+        self._space, self._n = inverter.space, n_curves
+        self._refined = inverter.model.inverse is None
         self.unfamiliar = np.zeros(n_curves, dtype=bool)
         self._rough = np.zeros(n_curves, dtype=bool)
 
-    def located(self) -> Iterator[tuple[np.ndarray, Observed, Located]]:
+    def located(self) -> Iterator[tuple[np.ndarray, Chunk, Located]]:
         first = 0
-        for observed in self._chunks:
-            rows = first + np.arange(len(observed.values))
-            located = self._inverter.locate(observed)
+        for chunk in self._chunks:
+            rows = first + np.arange(len(chunk[0]))
+            located = self._inverter.locate(chunk[0])
             self.unfamiliar[rows], first = located.unfamiliar, rows[-1] + 1
-            yield rows, observed, located
+            yield rows, chunk, located
+
+    def _sampled(self, rows: np.ndarray, located: Located) -> Iterator[tuple[np.ndarray, Clouds]]:
+        for clouds in located.clouds():
+            own = rows[to_numpy(clouds.index)]
+            self._rough[own] = to_numpy(clouds.effective_size) < ENOUGH_DRAWS / 4
+            yield own, clouds
 
     def _clouds(self) -> Iterator[tuple[np.ndarray, Clouds]]:
         for rows, _, located in self.located():
-            for clouds in located.clouds():
-                own = rows[to_numpy(clouds.index)]
-                self._rough[own] = to_numpy(clouds.effective_size) < ENOUGH_DRAWS / 4
-                yield own, clouds
+            yield from self._sampled(rows, located)
+
+    def _normals(self) -> Iterator[tuple[np.ndarray, Normals]]:
+        for rows, (_, components), _ in self.located():
+            yield rows, self._inverter.normals(components)
+
+    def _log_tails(self, clouds: Clouds, curves: slice, z: Tensor) -> Tensor:
+        factors = np.broadcast_to(self._inverter.model.tails, self._space.dim)
+        if (factors == 1).all():
+            return z.new_zeros(z.shape[:2])
+        cloud, points = map(self._space.reported, (clouds.z[curves], z))
+        return log_tail_weights(cloud, clouds.weights[curves], points, factors)
+
+    def _physical(self, z: Tensor) -> np.ndarray:
+        return self._space.map.to_physical(to_numpy(self._space.reported(z)))
+
+    def as_reported(self, params: np.ndarray) -> np.ndarray:
+        """With exchangeable blocks in the order of the answers."""
+        if not self._space.symmetry.groups:
+            return params
+        return self._physical(self._space.tensor(self._space.map.to_latent(params)))
 
     def _draws(self) -> Iterator[Draws]:
-        physical = latent_map(self._prior).to_physical
         if self._refined:
             for rows, clouds in self._clouds():
-                yield Draws(rows, physical(to_numpy(clouds.z)), to_numpy(clouds.weights))
+                weights = clouds.weights * self._log_tails(clouds, slice(None), clouds.z).exp()
+                yield Draws(rows, self._physical(clouds.z), to_numpy(weights))
             return
-        for rows, observed, _ in self.located():
-            z = to_numpy(self._inverter.normals(observed).cloud())
-            yield Draws(rows, physical(z), np.full(z.shape[:2], 1 / z.shape[1]))
+        for rows, normals in self._normals():
+            values = self._physical(normals.cloud())
+            yield Draws(rows, values, np.full(values.shape[:2], 1 / values.shape[1]))
 
     def collect(self, reduce: Callable[[Draws], tuple[np.ndarray, ...]]) -> list[np.ndarray]:
         """Apply ``reduce(draws)``, which gives arrays with one row per curve, to all curves."""
@@ -98,46 +126,56 @@ class Answers:
         def stream(row: int) -> np.random.Generator:
             return np.random.default_rng([seed, zlib.crc32(curves[row].tobytes())])
 
-        z = np.empty((self._n, n_samples, len(self._prior.names)))
+        draws = np.empty((self._n, n_samples, self._space.dim))
         with one_thread():
             if self._refined:
                 for rows, clouds in self._clouds():
                     for i, row in enumerate(rows):
-                        z[row] = to_numpy(clouds.draw(i, n_samples, stream(row)))
+                        tails = partial(self._log_tails, clouds, slice(i, i + 1))
+                        draws[row] = self._physical(clouds.draw(i, n_samples, stream(row), tails))
             else:
-                for rows, observed, _ in self.located():
-                    standard = np.array([stream(row).standard_normal(z.shape[1:]) for row in rows])
-                    z[rows] = to_numpy(self._inverter.normals(observed).place(standard))
-        return latent_map(self._prior).to_physical(z)
+                for rows, normals in self._normals():
+                    standard = [stream(row).standard_normal(draws.shape[1:]) for row in rows]
+                    draws[rows] = self._physical(normals.place(np.array(standard)))
+        return draws
 
     def log_evidence(self) -> np.ndarray:
+        """The emulator's error is no excuse for a curve that the model cannot make."""
         values = np.empty(self._n)
         with one_thread():
-            for rows, clouds in self._clouds():
-                values[rows] = to_numpy(clouds.log_evidence)
+            for rows, (observed, _), located in self.located():
+                for own, clouds in self._sampled(rows, located):
+                    values[own] = to_numpy(clouds.log_evidence)
+                if (misfits := located.misfits).any():
+                    for clouds in self._inverter.locate(observed[misfits], trusting=True).clouds():
+                        own = rows[misfits][to_numpy(clouds.index)]
+                        values[own] = np.minimum(values[own], to_numpy(clouds.log_evidence))
         return values
 
     def log_density(self, params: np.ndarray) -> np.ndarray:
         """Of each curve's posterior at its row of ``params``, in physical units."""
-        latent = latent_map(self._prior)
-        z, values = latent.to_latent(params), latent.log_jacobian(params)
-        tensor = self._inverter.space.tensor
+        space = self._space
+        z = space.reported(space.tensor(space.map.to_latent(params)))
+        values = space.map.log_jacobian(params)
         with one_thread():
             if self._refined:
                 for rows, clouds in self._clouds():
-                    joint = clouds.targets.log_joint(tensor(z[rows, None]))[:, 0]
-                    values[rows] += to_numpy(joint - clouds.log_evidence)
-            else:
-                for rows, observed, _ in self.located():
-                    normals = self._inverter.normals(observed)
-                    values[rows] += to_numpy(normals.log_density(tensor(z[rows])))
+                    own = z[rows.tolist(), None]
+                    joint = clouds.targets.log_joint(own) + self._log_tails(
+                        clouds, slice(None), own
+                    )
+                    values[rows] += to_numpy(joint[:, 0] - clouds.log_evidence)
+                return values + np.log(space.symmetry.order)
+            for rows, normals in self._normals():
+                values[rows] += to_numpy(normals.log_density(z[rows.tolist()]))
         return values
 
     def warn(self) -> None:
         if self.unfamiliar.any():
+            remedy = "Fit with them too, or check" if self._inverter.model.steered else "Check"
             warnings.warn(
                 f"{self._listed(self.unfamiliar)} unlike anything in training, so their "
-                "parameters and intervals mean little. Check units, design, noise and the "
+                f"parameters and intervals mean little. {remedy} units, design, noise and the "
                 "prior's range. is_unfamiliar(X) marks them.",
                 NoiseModelWarning,
                 stacklevel=3,
@@ -152,8 +190,3 @@ class Answers:
 
     def _listed(self, mask: np.ndarray) -> str:
         return f"{mask.sum()} of {self._n} curves ({row_list(mask)}) are"
-
-
-def row_list(mask: np.ndarray) -> str:
-    rows = np.flatnonzero(mask)
-    return "rows " + ", ".join(map(str, rows[:5])) + (", ..." if len(rows) > 5 else "")

@@ -9,38 +9,54 @@ from typing import Any, Self
 import cloudpickle
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import RegressorMixin
-from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils import Bunch, check_array
-from sklearn.utils.validation import check_is_fitted, validate_data
+from sklearn.base import RegressorMixin, TransformerMixin
+from sklearn.utils import Bunch
+from sklearn.utils.validation import check_is_fitted
 
 from .._base import validation
 from .._base.estimator import SimulatingEstimator, bind
 from .._base.loop import Loop, Task, all_failed, one_thread
+from .._base.report import Report
+from .._calibration import declared_groups
+from .._experiments import experiments_of
+from .._fingerprint import fingerprint
 from .._statistics.latent import LatentSpace
 from .._statistics.prior import JointPrior, as_prior, latent_map
 from .._stored import published
-from ..exceptions import FailedSimulationWarning, NoiseModelWarning, SimulationError
-from . import analysis
-from .answers import Answers, row_list
-from .features import Features, check_features
-from .model import Inverter
-from .noise import check_noise_early, curve_noise
-from .search import MAX_TRAINING, InverseSearch, Setup
-from .summary import Observed
+from ..exceptions import FailedSimulationWarning, SimulationError
+from . import analysis, report
+from .answers import Answers, Chunk
+from .curves.features import Features, check_features
+from .curves.noise import suits_any_outputs
+from .curves.rows import RowSummary
+from .held_back import HeldBack
+from .inputs import (
+    Shape,
+    checked_curves,
+    checked_design,
+    checked_params,
+    require_all_rows,
+    row_list,
+)
+from .model import InverseModel, Inverter, with_new_emulator
+from .search import InverseSearch
+from .training import Setup
 
 _METHODS = ("refined", "kronecker")
 _CHUNK = 128
-_LARGE_ERROR = 2.0
+# The budgets of max_evals="auto". With measured curves, a fit mostly ends long before.
+_PRIOR_EVALS, _STEERED_EVALS = 512, 2000
+# Measured curves take over after a first design of this size.
+_FIRST_DESIGN, _FIRST_DESIGN_PER_DIM = 64, 12
 
 
 @published
-class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
+class ActiveInverseSurrogate(TransformerMixin, RegressorMixin, SimulatingEstimator):
     """Trained once, it turns any number of curves into parameters with uncertainty.
 
-    SOBER places batches of simulations where the inverse is least certain. A Gaussian process
-    with Kronecker structure maps curves to parameters. By default its answer is then refined,
-    for each curve, against an emulator of the simulator.
+    SOBER places batches of simulations over the whole prior, or where measured curves lie. Each
+    curve's posterior then comes from an emulator of the simulator, and allows for its error as
+    held-back runs show it. In any curve, NaN marks a row that was not measured.
 
     Parameters
     ----------
@@ -59,14 +75,17 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         training curves. It may be nonlinear.
     noise : float, array, distribution, callable, noise model or None, default=None
         Of the measured curves, before ``features``. A distribution is the prior of a level that
-        each curve has of its own, and None is a wide one; both need curves of one output.
+        each curve has of its own, and None is a wide one. For measured cells, give
+        :class:`~skbattery.noise.ModelError`, which does not go with ``features``.
     method : {"refined", "kronecker"}, default="refined"
-        "kronecker" gives the plain Gaussian process, whose correlations hardly vary with the
-        curve.
-    max_evals : int, default=512
-        Simulations of a fit. Given curves do not count.
+        "kronecker" gives the paper's Gaussian process from curves to parameters. Its correlations
+        hardly vary with the curve, and it needs all rows.
+    max_evals : int or "auto", default="auto"
+        Simulations of a fit, which ends earlier once it is exact for all measured curves. "auto"
+        is 2,000 with such curves, and otherwise 512. Given curves do not count.
     n_initial : int, default=None
-        Size of the space-filling start, with given curves. None is a quarter of ``max_evals``.
+        Size of the space-filling start, with given curves. None is half of ``max_evals``,
+        and far less with measured curves.
     batch_size : int, default=64
         Simulations per round after that.
     n_jobs : int, default=None
@@ -79,7 +98,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         Where training and prediction compute, in float64.
     warm_start : bool, default=False
         Start from the last fit's simulations, with a larger ``max_evals`` or with other
-        ``noise``, ``features`` or ``method``.
+        ``noise``, ``features``, ``method`` or measured curves.
     verbose : bool or "auto", default="auto"
         Show a progress bar. "auto" does so for long fits in a terminal or notebook.
     random_state : int, Generator, RandomState or None, default=None
@@ -94,8 +113,8 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
     features_ : transformer, callable or None
         The fitted ``features``.
     emulator_error_ : float
-        The typical length of the emulator's error over a curve, in standard deviations of the
-        noise (for an unknown level, at its prior's median). Below one, noise sets the intervals.
+        The median length of the emulator's error over a held-back curve, in standard deviations
+        of the noise. Below one, noise sets the intervals.
     n_evals_, n_failed_, n_iter_ : int
         Simulations, failed simulations, and rounds with the first.
     failures_ : DataFrame
@@ -103,6 +122,11 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
     n_features_in_ : int
         Values per curve.
     feature_names_in_ : ndarray of str
+
+    See Also
+    --------
+    skbattery.features.CurveAligner : Makes curves of measurements that have their own times.
+    PopulationCalibrator : The spread between like cells.
 
     Examples
     --------
@@ -119,6 +143,15 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
            [5.]])
     """
 
+    _model: InverseModel
+    # Fits stored by earlier releases have none of these.
+    _held_back: HeldBack | None = None
+    _unresolved = np.zeros(0, dtype=bool)
+    _chosen: np.ndarray | None = None
+    _has_block_order, _steered_by = False, ""
+
+    _first_defaults = {"max_evals": _PRIOR_EVALS}
+
     def __init__(
         self,
         simulator: Callable[..., Any] | None,
@@ -128,7 +161,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         noise: Any = None,
         *,
         method: str = "refined",
-        max_evals: int = 512,
+        max_evals: int | str = "auto",
         n_initial: int | None = None,
         batch_size: int = 64,
         n_jobs: int | None = None,
@@ -145,7 +178,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         self.features = features
         self.noise = noise
         self.method = method
-        self.max_evals = max_evals
+        self.max_evals = max_evals  # type: ignore[assignment]
         self.n_initial = n_initial
         self.batch_size = batch_size
         self.n_jobs = n_jobs
@@ -158,10 +191,12 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
-        tags.target_tags.required = self.simulator is None
+        # Asking for a stored simulator would load it.
+        tags.target_tags.required = vars(self).get("simulator", True) is None
         tags.target_tags.multi_output = True
         tags.target_tags.single_output = False  # One parameter is still a column.
         tags.regressor_tags.poor_score = True  # The score is a log density, not R².
+        tags.input_tags.allow_nan = True
         return tags
 
     def __getstate__(self) -> dict[str, Any]:
@@ -170,18 +205,25 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
             state["_sealed"]["features_"] = cloudpickle.dumps(state.pop("features_"))
         return state
 
-    def fit(self, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Self:
-        """Simulate and train, starting from existing curves if there are any.
+    @staticmethod
+    def _in_format_3(state: dict[str, Any]) -> dict[str, Any]:
+        if "_model" in state:
+            state["_model"] = with_new_emulator(state["_model"], state.pop("_refined"))
+        return state
 
-        With a simulator, a few of the given curves are simulated again. If they differ by more
-        than noise, as after the earlier steps of a ``Pipeline``, the fit refuses to mix them.
+    def fit(self, X: ArrayLike | None = None, y: ArrayLike | None = None) -> Self:
+        """Simulate and train.
+
+        Curves without parameters steer the simulations to where those cells lie. Curves with them
+        join the training set. A few of the latter are simulated again, and the fit refuses them if
+        they differ by more than noise, as after the earlier steps of a ``Pipeline``.
 
         Parameters
         ----------
         X : array-like of shape (n_curves, n_rows) or (n_curves, n_rows, n_outputs), default=None
-            Simulated or measured curves.
+            Measured or simulated curves.
         y : array-like of shape (n_curves, n_params), default=None
-            Their parameters. A DataFrame's columns are matched by name.
+            Their parameters, if those are known. A DataFrame's columns are matched by name.
 
         Returns
         -------
@@ -192,130 +234,133 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
                 "fit needs a simulator, or curves and their parameters as fit(X, y). For results "
                 "that come from outside Python, use ask and tell."
             )
+        if self.simulator is None and y is None:
+            raise ValueError(
+                f"Without a simulator, {type(self).__name__} requires y to be passed, but the "
+                "target y is None. Give the curves' parameters, or a simulator."
+            )
         return self._fit(X, y, self.simulator is not None)
+
+    def _budget(self, task: Task | None = None) -> Any:
+        if not (isinstance(self.max_evals, str) and self.max_evals == "auto"):
+            return self.max_evals
+        return _STEERED_EVALS if task and len(task.context) else _PRIOR_EVALS
+
+    def _is_last_fit(self, task: Task) -> bool:
+        return super()._is_last_fit(task) and _digest(task.context) == self._steered_by
 
     def _task(self, X: Any = None, y: Any = None, simulate: bool = True) -> Task:
         if self.method not in _METHODS:
             raise ValueError(f"method must be one of {_METHODS}; got {self.method!r}.")
-        n_initial = max(self.max_evals // 4, 8) if self.n_initial is None else self.n_initial
-        validation.check_integer("n_initial", n_initial, 3, validation.MAX_EVALS)
         check_features(self.features)
         prior = as_prior(self.prior)
-        curves, params, shape = self._given(X, y, prior)
-        design = self._checked_design(shape, simulate)
+        given, params, shape = self._given(X, y, prior)
+        curves, measured = (given, given[:0]) if len(params) else (np.empty((0, 0)), given)
+        if len(measured) and self.method == "kronecker":
+            raise ValueError(
+                "method='kronecker' learns the prior from where its runs lie, so measured curves "
+                "cannot steer it. Call fit() without them, or leave method at 'refined'."
+            )
+        if self.features is not None:
+            require_all_rows(given)
+        design = checked_design(self.design, shape, simulate)
         if shape is not None and len(design) != shape[0]:
-            shape = (len(design), curves.shape[1] // len(design))
-        if len(curves):
-            curve_noise(self.noise, design, curves)
-        else:
-            check_noise_early(self.noise, design)
+            shape = (len(design), given.shape[1] // len(design))
         validation.check_simulator(self.simulator, design, prior)
-        validation.check_size(len(prior.names), len(design), self.max_evals)
+        validation.check_size(len(prior.names), len(design), self._budget())
         setup = Setup(
-            *(design, self.features, self.noise, self.method == "refined"),
-            *(n_initial if simulate else None, curves, params, shape),
+            design=design,
+            experiments=experiments_of(self.simulator, design),
+            features=self.features,
+            noise=self.noise,
+            refined=self.method == "refined",
+            n_initial=self._n_initial(len(prior.names), len(measured) > 0) if simulate else None,
+            curves=curves,
+            params=params,
+            measured=measured,
+            shape=shape,
+            groups=declared_groups("auto", self.simulator, prior) or (),
+            block_order=getattr(self.simulator, "block_order", None),
+            chosen=self._chosen if self.warm_start else None,
         )
+        if len(given) or suits_any_outputs(self.noise):
+            setup.noise_of(given if len(given) else np.ones((1, len(design))))
         return Task(
             bind(self.simulator, design) if simulate else dict,  # The latter is never called.
             None,
             prior,
-            (design, curves, params),
+            (design, curves, params),  # Runs that other measured curves have steered serve as well.
             lambda space, rng: InverseSearch(space, self.batch_size, rng, setup),
+            context=measured,
             simulates=simulate,
         )
 
-    def _given(self, X: Any, y: Any, prior: JointPrior) -> tuple[np.ndarray, np.ndarray, Any]:
-        if X is None and y is None:
-            self.__dict__.pop("feature_names_in_", None)
-            return np.empty((0, 0)), np.empty((0, len(prior.names))), None
-        if X is None or y is None:
-            raise ValueError(
-                f"{type(self).__name__} requires y to be passed, but the target y is None, or X "
-                "is: give curves together with their parameters, or neither."
-            )
-        flat, shape = _flattened(X)
-        curves = validate_data(self, flat, dtype=np.float64, copy=True, ensure_min_samples=3)
-        params = _checked_params(y, prior, len(curves))
-        if (outside := ~np.isfinite(prior.logpdf(params))).any():
-            raise ValueError(
-                f"y lies outside the prior in {row_list(outside)}. Its columns must be "
-                f"{list(prior.names)}, in physical units. Widen the prior, or drop those rows."
-            )
-        return curves, params, shape or curves.shape[1:]
+    def _n_initial(self, dim: int, is_steered: bool) -> int:
+        if self.n_initial is not None:
+            validation.check_integer("n_initial", self.n_initial, 3, validation.MAX_EVALS)
+            return self.n_initial
+        half = max(self._budget() // 2, 8)
+        return min(half, max(_FIRST_DESIGN, _FIRST_DESIGN_PER_DIM * dim)) if is_steered else half
 
-    def _checked_design(self, shape: tuple[int, ...] | None, simulate: bool) -> np.ndarray:
-        if self.design is None:
-            if simulate or shape is None:
+    def _given(self, X: Any, y: Any, prior: JointPrior) -> tuple[np.ndarray, np.ndarray, Shape]:
+        params = np.empty((0, len(prior.names)))
+        if X is None:
+            if y is not None:
+                raise ValueError("y holds the parameters of the curves X, but X is None.")
+            self.__dict__.pop("feature_names_in_", None)
+            return np.empty((0, 0)), params, None
+        curves, shape = checked_curves(self, X, copy=True, ensure_min_samples=1 if y is None else 3)
+        if y is not None:
+            params = checked_params(y, prior, len(curves))
+            if (outside := ~np.isfinite(prior.logpdf(params))).any():
                 raise ValueError(
-                    "design is needed to simulate: the conditions at which every curve is read "
-                    "out, such as times[:, None]."
+                    f"y lies outside the prior in {row_list(outside)}. Its columns must be "
+                    f"{list(prior.names)}, in physical units. Widen the prior, or drop those rows."
                 )
-            return np.arange(shape[0], dtype=float)[:, None]
-        design = check_array(self.design, dtype=np.float64, copy=True, input_name="design")
-        if shape is not None and shape[0] != len(design) and (shape[1:] or shape[0] % len(design)):
-            raise ValueError(
-                f"design has {len(design)} rows, but each curve in X has shape {shape}. If earlier "
-                "steps of a Pipeline changed the curves, move those steps into features=, or set "
-                "simulator=None and design=None to train on the given curves alone."
-            )
-        return design
+        return curves, params, shape or curves.shape[1:]
 
     def _adopt(self, loop: Loop) -> None:
         search = loop.search
         assert isinstance(search, InverseSearch)
-        if not len(search.curves):
+        training, learner = search.training, search.learner
+        if not len(training.curves):
             raise all_failed(loop.runs, loop.task.prior)
         if not hasattr(search, "model"):
             raise SimulationError(
-                f"Only {len(search.curves)} of {len(loop.runs)} simulations succeeded, and "
+                f"Only {len(training.curves)} of {len(loop.runs)} simulations succeeded, and "
                 "training needs 3. Narrow the prior or raise max_evals."
             )
-        self.prior_, self._model, self._refined = (
-            loop.task.prior,
-            search.model,
-            search.setup.refined,
+        self.prior_, self._model, self._design = loop.task.prior, search.model, search.setup.design
+        self._held_back, self._unresolved = search.held_back, search.unresolved
+        self._has_block_order = search.setup.block_order is not None
+        self._chosen, self._steered_by = (
+            training.params[~training.is_from_prior],
+            _digest(loop.task.context),
         )
-        self._design, self.emulator_error_ = search.setup.design, search.emulator_error
-        self.features_, self._one_by_one = search.features.source, search.features.one_by_one
-        self.training_curves_ = search.curves.reshape(-1, *search.features.shape)
-        self.training_params_, self._usable = search.params, search.usable
-        self.n_features_in_, self.n_iter_ = search.curves.shape[1], search.n_rounds + 1
+        self.emulator_error_ = search.held_back.error
+        self.features_, self._one_by_one = learner.features.source, learner.features.one_by_one
+        self.training_curves_ = training.curves.reshape(-1, *learner.features.shape)
+        self.training_params_, self._usable = training.params, learner.usable
+        self.n_features_in_, self.n_iter_ = training.curves.shape[1], search.n_rounds + 1
 
     def _warn(self) -> None:
         for message, category in self._warnings():
             warnings.warn(message, category, stacklevel=4)
 
-    def _warnings(self) -> Iterator[tuple[str, type[Warning]]]:
-        summary, n_usable = self._model.summary, self._usable.sum()
-        if len(self._model.failed):
-            message = (
-                f"Simulations fail in a part of the prior ({self.n_failed_} in all), of which the "
-                "surrogate knows nothing. If real curves may come from there, mend the simulator. "
-                "See failures_."
-            )
-            yield message, FailedSimulationWarning
-        if n_usable < len(self._usable):
-            message = f"features is not finite for training {row_list(~self._usable)}"
-            yield f"{message}, which are left out.", FailedSimulationWarning
-        if n_usable > MAX_TRAINING:
-            message = (
-                f"Only {MAX_TRAINING:,} of the {n_usable:,} curves, drawn at random, are used."
-            )
-            yield message, UserWarning
-        if self._refined and summary.noise.stated and self.emulator_error_ > _LARGE_ERROR:
-            message = (
-                f"The emulator's error is {self.emulator_error_:.1f} times the noise, so intervals "
-                "are wider than the data allow, and less exact. See check_coverage, and raise "
-                "max_evals (warm_start=True continues a fit) or narrow the prior."
-            )
-            yield message, ConvergenceWarning
-        too_short = len(summary.basis) < len(self._names) + 2
-        if not summary.noise.stated and self.n_evals_ and (too_short or not self._refined):
-            message = (
-                "The noise level cannot be learnt from each curve, with so few values or features "
-                "or with method='kronecker', so intervals will mislead. Give noise."
-            )
-            yield message, NoiseModelWarning
+    def _warnings(self) -> list[report.Caution]:
+        return [
+            *report.training_cautions(self._model, self._usable, self.n_failed_, self.n_evals_),
+            *report.accuracy_cautions(self._model, self._held_back, self._unresolved, self._names),
+        ]
+
+    def summary(self) -> Report:
+        """How often each interval holds the truth on held-back runs. It is a ``str``."""
+        check_is_fitted(self)
+        lead = f"Trained on {len(self._usable)} curves, after {self.n_evals_} simulations"
+        lead += f" for {len(self._unresolved)} measured curves." if self._model.steered else "."
+        return report.coverage_report(
+            self._model, self._held_back, self._names, lead, self._warnings()
+        )
 
     def _features(self) -> Features:
         return Features(self.features_, self.training_curves_.shape[1:], self._one_by_one)
@@ -323,33 +368,41 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
     def _inverter(self, known_level: bool = False) -> Inverter:
         with one_thread():
             space = LatentSpace(self.prior_, validation.check_device(self.device))
-            return Inverter(self._model, space, known_level)
+            inverter = Inverter(self._model, space, known_level)
+        if self._model.groups and self._has_block_order:
+            inverter.space.block_order = getattr(self.simulator, "block_order", None)
+        return inverter
 
     def _curves(self, X: Any) -> np.ndarray:
         check_is_fitted(self)
-        flat, shape = _flattened(X)
+        curves, shape = checked_curves(self, X, reset=False)
         trained = self.training_curves_.shape[1:]
         if shape not in (None, trained, (*trained, 1)):
             raise ValueError(f"Each curve has shape {shape}, but those in training had {trained}.")
-        return validate_data(self, flat, reset=False, dtype=np.float64, order="C")
+        if not (isinstance(self._model.summary, RowSummary) and self._model.inverse is None):
+            require_all_rows(curves)
+        return curves
 
-    def _observe(self, curves: np.ndarray) -> Iterator[Observed]:
+    def _observe(self, curves: np.ndarray) -> Iterator[Chunk]:
+        summary, features = self._model.summary, self._features()
         for first in range(0, len(curves), _CHUNK):
+            some, components = curves[first : first + _CHUNK], np.zeros((1, 1))
             with np.errstate(all="ignore"):
-                seen = self._model.summary.observe(self._features(), curves[first : first + _CHUNK])
-            # Far beyond this size, squares overflow.
-            bad = ~(np.abs(seen.values) < 1e60).all(axis=1)
-            if seen.noise is not None:
-                bad |= ~np.isfinite(seen.noise).all(axis=(1, 2))
+                seen = summary.observe(features, some)
+                if self._model.inverse is not None:
+                    components = summary.components(features(some))
+            bad = ~(
+                (np.abs(seen.values) < 1e80).all(axis=(1, 2)) & np.isfinite(components).all(axis=1)
+            )
             if bad.any():
                 raise ValueError(
                     f"The curves in {row_list(np.pad(bad, (first, 0)))} are absurdly large, or "
                     "their features are not finite. Mend or drop them."
                 )
-            yield seen
+            yield seen, components
 
     def _answers(self, curves: np.ndarray) -> Answers:
-        return Answers(self._inverter(), self._observe(curves), len(curves), self._refined)
+        return Answers(self._inverter(), self._observe(curves), len(curves))
 
     def predict(self, X: ArrayLike, return_std: bool = False, return_cov: bool = False) -> Any:
         """The posterior mean of each curve's parameters, in physical units.
@@ -378,6 +431,15 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
             return mean, np.sqrt(np.diagonal(covariance, 0, 1, 2))
         return (mean, covariance) if return_cov else mean
 
+    def transform(self, X: ArrayLike) -> np.ndarray:
+        """As :meth:`predict`. Under ``set_output``, the columns carry the parameters' names."""
+        return self.predict(X)
+
+    def get_feature_names_out(self, input_features: ArrayLike | None = None) -> np.ndarray:
+        """The parameters' names."""
+        check_is_fitted(self)
+        return np.array(self._names, dtype=object)
+
     def predict_interval(self, X: ArrayLike, level: float = 0.95) -> np.ndarray:
         """Central credible intervals, of shape (n_curves, n_params, 2)."""
         ends = analysis.interval_ends(level)
@@ -401,7 +463,8 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         """Whether each curve is unlike anything in training, of shape (n_curves,).
 
         That is so if no parameters that the prior allows explain it within noise and emulator
-        error, or if it lies far from all training curves. Only what ``features`` keeps counts.
+        error, or if it lies elsewhere than the curves that steered the fit. Only what ``features``
+        keeps counts.
         """
         answers = self._answers(self._curves(X))
         with one_thread():
@@ -414,7 +477,7 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         if y is None:
             scores = answers.log_evidence()
         else:
-            scores = answers.log_density(_checked_params(y, self.prior_, len(curves)))
+            scores = answers.log_density(checked_params(y, self.prior_, len(curves)))
         answers.warn()
         return scores
 
@@ -474,16 +537,16 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
             curves, params = self._fresh_curves(n_curves, random_state)
         else:
             curves = self._curves(X)
-            params = _checked_params(y, self.prior_, len(curves))
+            params = checked_params(y, self.prior_, len(curves))
         return analysis.coverage(self._answers(curves), self.prior_, params, level)
 
     def _fresh_curves(self, n_curves: int, random_state: Any) -> tuple[np.ndarray, np.ndarray]:
         validation.check_integer("n_curves", n_curves, 1, validation.MAX_EVALS)
         noise = self._model.summary.noise
-        if self.simulator is None or not noise.stated:
+        if self.simulator is None:
             raise ValueError(
-                "Making fresh curves needs a simulator and a noise other than None. Pass held-out "
-                "curves and their parameters instead: check_coverage(X, y)."
+                "Making fresh curves needs a simulator. Pass held-out curves and their parameters "
+                "instead: check_coverage(X, y)."
             )
         # A stream of its own, so that the fit's seed does not repeat training points.
         rng = np.random.default_rng([validation.draw_seed(random_state), 1])
@@ -541,37 +604,11 @@ class ActiveInverseSurrogate(RegressorMixin, SimulatingEstimator):
         similar = self._model.summary.observe(self._features(), curves)
         inverter = self._inverter(known_level=True)
         observed = inverter.emulated(latent_map(self.prior_).to_latent(centres), similar)
-        answers = Answers(inverter, [observed], n_clusters, self._refined)
+        answers = Answers(inverter, [observed], n_clusters)
         result = analysis.at_centres(answers, self.prior_, centres, level)
         answers.warn()
         return Bunch(params=params, labels=labels, **result)
 
 
-def _flattened(X: Any) -> tuple[Any, tuple[int, ...] | None]:
-    """Curves with several outputs as rows, and the shape that each had."""
-    if getattr(X, "ndim", None) == 3 or (isinstance(X, list | tuple) and np.ndim(X[:1]) == 3):
-        X = np.asarray(X)
-        return X.reshape(len(X), X.shape[1] * X.shape[2]), X.shape[1:]
-    return X, None
-
-
-def _checked_params(y: Any, prior: JointPrior, n_curves: int) -> np.ndarray:
-    columns = list(getattr(y, "columns", ()))
-    for name, value in prior.fixed.items():
-        if name in columns and not validation.is_rounding_of(value, y[name]):
-            raise ValueError(
-                f"y has other values of {name!r} than {value}, at which the prior holds it fixed. "
-                "Drop those curves, or give that parameter a distribution."
-            )
-    if set(prior.names) <= set(columns):
-        y = y[list(prior.names)]
-    elif set(prior.names) & set(columns):
-        raise ValueError(f"y has the columns {columns}, but the prior has {list(prior.names)}.")
-    params = check_array(y, dtype=np.float64, ensure_2d=False, copy=True, input_name="y")
-    params = params.reshape(len(params), -1)
-    if params.shape != (n_curves, len(prior.names)):
-        raise ValueError(
-            f"y must have one row for each of the {n_curves} curves and one column for each of "
-            f"{list(prior.names)}; got inconsistent shape {params.shape}."
-        )
-    return params
+def _digest(measured: np.ndarray) -> str:
+    return fingerprint(measured) if len(measured) else ""

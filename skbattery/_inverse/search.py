@@ -3,8 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Generator
-from dataclasses import dataclass
-from typing import Any
+from dataclasses import replace
 
 import numpy as np
 import torch
@@ -14,68 +13,86 @@ from .._core.emulators.feasibility import Feasibility
 from .._core.recombination import select_batch
 from .._core.search import FEWEST_RUNS, Outputs, Search, Steps
 from .._statistics.latent import LatentSpace
+from .._statistics.symmetry import within_limit
 from .._statistics.tensors import to_numpy
-from .features import fit_features
-from .kronecker import KroneckerTrainer
-from .model import InverseModel
-from .noise import curve_noise
-from .summary import summarise
-from .target import Forward
+from . import held_back
+from .emulator import some_rows
+from .model import Inverter
+from .steering import Steering
+from .training import Learner, Setup, TrainingSet
 
-MAX_TRAINING = 2048
 _N_CANDIDATES = 2048
 _N_PROBES = 3
 
 
-@dataclass(frozen=True, eq=False)
-class Setup:
-    """``curves``, (n, m), and ``params``, (n, d), are given; ``n_initial`` is None for no runs."""
-
-    design: np.ndarray
-    features: Any
-    noise: Any
-    refined: bool
-    n_initial: int | None
-    curves: np.ndarray
-    params: np.ndarray
-    shape: tuple[int, ...] | None
-
-
 class InverseSearch(Search):
-    """SOBER over the whole prior, with the reducible uncertainty of the inverse as its objective.
+    """SOBER over the whole prior, or over the posteriors of measured curves.
 
     Attributes
     ----------
-    model, features, emulator_error
+    training : TrainingSet
+    learner : Learner
+    model, held_back
         The result, once there is one.
-    curves, params, usable : ndarray
-        The given and simulated training set, and whether each curve has finite features.
+    unresolved : ndarray of bool
+        The measured curves for which the emulator is not yet exact.
     """
 
     def __init__(
         self, space: LatentSpace, batch_size: int, rng: np.random.Generator, setup: Setup
     ) -> None:
         super().__init__(space, batch_size, rng)
-        self.setup, self.shape, self.n_rounds = setup, setup.shape, 0
-        self.curves, self.params = setup.curves, setup.params
-        self._z = space.tensor(space.map.to_latent(setup.params))
-        self._failed = self._z[:0]
-        self._forward = KroneckerTrainer((2, 4), robust=True)
-        self._inverse = KroneckerTrainer((2,), robust=False)
+        space.symmetry, space.block_order = within_limit(space.dim, setup.groups), setup.block_order
+        self.setup, self.n_rounds = setup, 0
+        self.training = TrainingSet(space, setup)
+        self.learner = Learner(space, setup, rng)
+        self.unresolved = np.zeros(len(setup.measured), dtype=bool)
 
     def steps(self, z: Tensor, outputs: Outputs) -> Steps:
+        training, levels = self.training, None
         if self.setup.n_initial is not None:
-            if len(self.curves):
+            if len(training.curves):
                 z, outputs = yield from self._compare_with_given(z, outputs)
-            self._add(z, outputs)
-            missing = self.setup.n_initial - len(self.curves) - len(self._failed)
-            self._add(*(yield from self.explore(missing, len(self.curves))))
-            while self.remaining:
-                batch = self._choose(min(self.batch_size, self.remaining))
-                self._add(batch, (yield batch))
-                self.n_rounds += 1
-        if len(self.curves) >= FEWEST_RUNS:
-            self._finish()
+            training.add(z, outputs, self._were_from_prior(z))
+            missing = self.setup.n_initial - training.is_from_prior.sum() - len(training.failed)
+            training.add(*(yield from self.explore(int(missing), len(training.curves))))
+        if len(training.curves) < FEWEST_RUNS:
+            return
+        if len(self.setup.measured):
+            inverter, levels = yield from self._follow_measured()
+        else:
+            while self.setup.n_initial is not None and self.remaining:
+                yield from self._simulate(self._choose(min(self.batch_size, self.remaining)))
+            inverter = self.learner.learn(training, final=True)
+        self._finish(inverter, levels)
+
+    def _were_from_prior(self, z: Tensor) -> np.ndarray:
+        """Which of a warm start's runs the last fit did not choose."""
+        if self.setup.chosen is None or not len(self.setup.chosen):
+            return np.ones(len(z), dtype=bool)
+        chosen = self.space.tensor(self.space.map.to_latent(self.setup.chosen))
+        return to_numpy(torch.cdist(z, chosen, p=np.inf).amin(1) > 1e-6)
+
+    def _simulate(self, batch: Tensor) -> Steps:
+        self.training.add(batch, (yield batch), np.zeros(len(batch), dtype=bool))
+        self.n_rounds += 1
+
+    def _follow_measured(self) -> Generator[Tensor, Outputs, tuple[Inverter, np.ndarray]]:
+        """Simulate where the measured curves lie, until the emulator is exact for all of them."""
+        steering, final = Steering(len(self.setup.measured), self.rng), not self.remaining
+        while True:
+            inverter = self.learner.learn(self.training, final)
+            steering.survey(
+                steering.with_modes(inverter), self.learner.observe, self.setup.measured, final
+            )
+            self.unresolved = steering.unresolved
+            self.status = {"curves left": str(self.unresolved.sum())}
+            if self.remaining and self.unresolved.any():
+                size = min(self.batch_size, self.remaining)
+                yield from self._simulate(steering.batch(inverter, self.learner.trainer.gp, size))
+            elif final:
+                return steering.with_modes(inverter), steering.levels
+            final = not (self.remaining and self.unresolved.any())
 
     def _compare_with_given(
         self, z: Tensor, outputs: Outputs
@@ -84,8 +101,9 @@ class InverseSearch(Search):
 
         The first is simulated twice, which shows the scatter of a stochastic simulator.
         """
-        rows = np.unique(np.linspace(0, len(self._z) - 1, _N_PROBES).astype(int))
-        probes = self._z[[rows[0], *rows]]
+        given = self.training.z
+        rows = np.unique(np.linspace(0, len(given) - 1, _N_PROBES).astype(int))
+        probes = given[[rows[0], *rows]]
         is_probe = ((z[:, None] - probes).abs().amax(2) < 1e-6).any(1)
         if not is_probe.any() and self.remaining >= len(probes):
             z, outputs = torch.cat([z, probes]), outputs + (yield probes)
@@ -98,134 +116,47 @@ class InverseSearch(Search):
             ]
             for hits in matches.T
         ]
-        self._require_agreement(rows, again)
+        self.training.require_agreement(rows, again)
         others = np.flatnonzero(~matches.any(axis=1)).tolist()
         return z[others], [outputs[i] for i in others]
 
-    def _require_agreement(self, rows: np.ndarray, again: list[list[np.ndarray]]) -> None:
-        given = self.curves
-        remedy = (
-            "New simulations would not pass through the earlier steps of a Pipeline: move those "
-            "steps into features=, or set simulator=None to train on the given curves alone."
-        )
-        noise = curve_noise(self.setup.noise, self.setup.design, given)
-        spread = _size(given - given.mean(axis=0))
-        scatter = max((_size(runs[0] - runs[-1]) for runs in again if runs), default=0.0)
-        for row, runs in zip(rows, again, strict=True):
-            if not runs:
-                continue
-            if runs[0].size != given.shape[1]:
-                raise ValueError(
-                    f"The simulator gives {runs[0].size} values, but each curve in X has "
-                    f"{given.shape[1]}. {remedy}"
-                )
-            self.shape = runs[0].shape
-            usual = _size(noise.deviations_of(given[[row]])) * noise.levels(np.array([2.0]))[0]
-            allowed = 5 * (scatter + (usual if noise.stated else 0.03 * spread)) + 1e-4 * spread
-            if (gap := _size(runs[0].ravel() - given[row])) > allowed:
-                raise ValueError(
-                    f"Curve {row} of X differs from the simulator's at the same parameters by "
-                    f"{gap:.3g} (RMS), where noise explains {allowed:.3g} at most. Check units, "
-                    f"design and the columns of y. {remedy}"
-                )
-
-    def _add(self, z: Tensor, outputs: Outputs) -> None:
-        curves = [output for output in outputs if output is not None]
-        succeeded = z.new_tensor([output is not None for output in outputs]).bool()
-        self._failed = torch.cat([self._failed, z[~succeeded]])
-        if not curves:
-            return
-        if not len(self.curves):
-            self.shape = curves[0].shape
-            self.curves = np.empty((0, curves[0].size))
-        sizes = {self.curves.shape[1], *(curve.size for curve in curves)}
-        if len(sizes) > 1 or curves[0].shape[:1] != (len(self.setup.design),):
-            raise ValueError(
-                f"The simulator must always give one row for each of the {len(self.setup.design)} "
-                f"rows of design, but gave shapes {sorted({curve.shape for curve in curves})}."
-            )
-        self.curves = np.vstack([self.curves, *(curve.ravel() for curve in curves)])
-        self.params = np.vstack([self.params, self.space.map.to_physical(to_numpy(z[succeeded]))])
-        self._z = torch.cat([self._z, z[succeeded]])
-
-    def _learn(self, final: bool) -> None:
-        setup, tensor = self.setup, self.space.tensor
-        self.features = fit_features(setup.features, self.curves, self.params, self.shape or ())
-        noise = curve_noise(setup.noise, setup.design, self.curves)
-        self._summary, components = summarise(
-            self.features, noise, self.curves, identity=setup.features is None
-        )
-        self.usable = np.isfinite(components).all(axis=1)
-        rows = np.flatnonzero(self.usable)
-        if len(rows) > MAX_TRAINING:
-            rows = np.sort(self.rng.choice(rows, MAX_TRAINING, replace=False))
-        self._components, z = components[rows], self._z[rows.tolist()]
-        self._gp = self._forward.fit(self.space.inputs(z), tensor(self._components), final)
-        if setup.refined and not final:
-            return
-        # The inverse learns from curves as they will be measured, and ignores what noise drowns.
-        noisy = self.features(noise.added_to(self.curves[rows], self.rng))
-        finite = np.isfinite(noisy).all(axis=1, keepdims=True)
-        seen = np.where(finite, self._summary.components(np.nan_to_num(noisy)), self._components)
-        visible = (self._components.std(axis=0) > 0.3).sum() if noise.stated else seen.shape[1]
-        seen = seen[:, : np.clip(visible, 1, 2 * self.space.dim + 2)]
-        self._scales = np.where(seen.std(axis=0) > 0, seen.std(axis=0), 1.0)
-        self._inverse_gp = self._inverse.fit(tensor(seen / self._scales), z.clamp(-4, 4), final)
-
-    def _failing_regions(self) -> Tensor:
-        """The failures with mostly failures around them. A lone one says nothing of its place."""
-        failed = self.space.inputs(self._failed)
-        if len(failed) < 6:
-            return failed[:0]
-        runs = torch.cat([failed, self.space.inputs(self._z)])
-        nearest = torch.cdist(failed, runs).topk(8, largest=False).indices
-        return failed[(nearest < len(failed)).sum(1) >= 7]
-
     def _choose(self, size: int) -> Tensor:
-        self._learn(final=False)
+        """A batch from the whole prior, where more runs can remove most uncertainty."""
+        inverter = self.learner.learn(self.training, final=False)
         z = self.space.design(max(_N_CANDIDATES, 8 * size), self.rng)
-        x = self.space.inputs(z)
-        failed = self.space.inputs(self._failed)
-        chances = Feasibility(self._gp.inputs, failed).log_probability(x).exp()
+        x, predictor = self.space.inputs(z), inverter.forward.predictor
+        failed = self.space.inputs(self.training.failed)
+        chances = Feasibility(predictor.inputs, failed).log_probability(x).exp()
         weights = chances * (chances >= 0.5 * chances.max())
         weights = weights / weights.sum()
-        if self.setup.refined:
-            # What more runs can remove from the refined posterior is the emulator's error.
-            trainer, gp = self._forward, self._gp
-            variances = Forward(self.space, gp, None, gp.noises).error(z)
-        else:
-            trainer, gp = self._inverse, self._inverse_gp
-            x = self._gp.mean(x)[:, : len(self._scales)] / self.space.tensor(self._scales)
-            variances = gp.variances(x)
-        uncertainty = (variances @ gp.mixing.square().sum(1)).sqrt()
+        uncertainty, covariance = self.learner.uncertainty(inverter, x)
         self.status = {"uncertainty": f"{float(weights @ uncertainty):.2g}"}
-        trainer.shared.condition(gp.inputs, gp.coefficients)
-        covariance = trainer.shared.covariance_among(x)
         # The objective does not heed small weights, so it must know the chances itself.
         return z[select_batch(covariance, weights, size, self.rng, chances * uncertainty)[0]]
 
-    def _finish(self) -> None:
-        self._learn(final=True)
-        components = self.space.tensor(self._components)
-        gap = float(torch.cdist(components, components).topk(2, largest=False).values.max())
-        library, gp = self.space.design(640, self.rng), self._gp
-        variances = Forward(self.space, gp, None, torch.inf).error(library)
-        sizes = gp.mixing.square().sum(1)
-        # Scatter that all components share is noise too, as of a stochastic simulator.
-        floor = (gp.noises * sizes).min() if len(sizes) > self.space.dim else 0.0
-        self.emulator_error = float(((variances @ sizes).median() / (1 + floor)).sqrt())
-        self.model = InverseModel(
-            self._summary,
-            self._gp.stored(),
-            self._inverse_gp.stored(),
-            self._scales,
-            to_numpy(library),
-            self._components,
-            gap,
-            to_numpy(self._failing_regions()),
-            measured=len(self.setup.curves) > 0,
-        )
-
-
-def _size(values: np.ndarray) -> float:
-    return float(np.sqrt(np.mean(np.square(values))))
+    def _finish(self, inverter: Inverter, levels: np.ndarray | None) -> None:
+        """``levels`` are those of the measured curves' noise, which the held-back runs get too."""
+        model, rows = inverter.model, self.learner.rows
+        runs = np.flatnonzero(self.training.is_from_prior[rows])
+        runs = runs[some_rows(len(runs), held_back.MAX_HELD_BACK)]
+        if self.learner.vicinity is not None:
+            runs = self.learner.vicinity.nearest(held_back.MAX_HELD_BACK // 4, self.rng)
+        levels = None if levels is None else self.rng.choice(levels, len(runs))
+        clean = self.training.curves[rows[runs]]
+        noisy = model.summary.noise.added_to(clean, self.rng, levels)
+        own_noise = to_numpy(inverter.forward.predictor.own_noise)
+        noisy = clean + (noisy - clean) * np.sqrt(1 - own_noise[runs, None])
+        observed = self.learner.observe(noisy)
+        finite = np.flatnonzero(np.isfinite(observed.values).all(axis=(1, 2)))
+        observed, runs = observed[finite], runs[finite]
+        if model.inverse is None:
+            z = self.training.z[rows[runs].tolist()]
+            scores, errors = held_back.of_emulator(inverter, observed, runs, z)
+        else:
+            scores = held_back.of_kronecker(model.inverse.on(self.space.device), runs)
+            errors = inverter.locate(observed, torch.tensor(runs, device=self.space.device)).error
+        # Steered runs are no draws from the prior, so even exact intervals may miss them.
+        error = float(np.median(errors)) if model.inverse is None else np.inf
+        tails = 1.0 if model.steered else held_back.tail_factors(scores, error)
+        self.held_back = held_back.HeldBack.of(scores / tails, errors)
+        self.model = replace(model, widening=inverter.widening, tails=tails)

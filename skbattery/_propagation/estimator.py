@@ -16,7 +16,7 @@ from sklearn.utils.validation import check_is_fitted
 from .._base import validation
 from .._base.diagnostics import noise_findings, prior_findings
 from .._base.estimator import bind
-from .._base.fitting import Calibrator, warn_and_return
+from .._base.fitting import Calibrator, validated_rows, warn_and_return
 from .._base.loop import Loop, Task, all_failed
 from .._base.report import Report, posterior_report
 from .._calibration import held_out_table
@@ -155,7 +155,7 @@ class EpCalibrator(Calibrator):
         self.random_state = random_state
 
     def _task(self, X: Any = None, y: Any = None) -> Task:
-        X, y = self._validated(X, y, reset=True)
+        X, y = validated_rows(self, X, y, reset=True)
         validation.check_integer("n_passes", self.n_passes, 1, _MAX_PASSES)
         dampening = self.final_dampening
         if not (isinstance(dampening, numbers.Real) and 0 <= float(dampening) < 1):

@@ -75,6 +75,13 @@ class LatentSpace:
             keys[:, block[0]] = self.tensor(self.block_order([names[j] for j in block], params))
         return self.symmetry.folding(keys)
 
+    def reported(self, z: Tensor) -> Tensor:
+        """Points, (..., d), with their exchangeable blocks in the order that users see."""
+        if not self.symmetry.groups:
+            return z
+        flat = self.symmetry.fold(z.flatten(0, -2))
+        return flat.gather(1, self.reported_columns(flat)).view(z.shape)
+
     def log_prior(self, z: Tensor) -> Tensor:
         if self.map.dependences:
             return self.tensor(self.map.log_density(to_numpy(z)))

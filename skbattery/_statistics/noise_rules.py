@@ -50,6 +50,7 @@ class NoisePriors:
     thinning: Thinning | None = None
 
 
+@stored
 @dataclass(frozen=True, eq=False)
 class Series:
     """Entries of the flattened ``y``, ordered along ``position``, that share one noise process.
@@ -93,12 +94,13 @@ def split_into_series(
 
     Default priors depend on the data; those in ``known`` stay as an earlier fit set them.
     ``strict`` refuses data that would have a singular covariance. The last ``n_held_out`` rows are
-    those that the earlier fit has not seen.
+    those that the earlier fit has not seen. Values that are NaN belong to no series.
     """
     experiments = labelled(noise, experiments, X, y)
     found = curves(experiments, y)
     if is_joint(experiments) and _is_shared(noise, experiments):
         found = _by_output(found)
+    found = [measured for one in found if len((measured := _measured(one, y)).rows)]
     if is_per_row(noise, *y.shape):
         deviations = _deviations(noise, y.shape)
         return [series_of(1.0, X, y, one, weight=deviations.flat[one.entries]) for one in found]
@@ -131,7 +133,8 @@ def series_of(
     """One curve under one noise model. If it ``is_part`` of the data, outputs may be missing."""
     own, values = X[curve.rows], y.flat[curve.entries]
     if isinstance(model, ModelError):
-        priors = priors or _model_error_priors(model, X, y, curve)
+        if priors is None or priors.thinning is None:
+            priors = _model_error_priors(model, X, y, curve, priors)
         held_out = np.zeros(len(own), dtype=bool) if held_out is None else held_out
         return _thinned(model, curve.key, curve.entries, own, values, priors, held_out)
     correlated = model if isinstance(model, Correlated) else None
@@ -237,6 +240,11 @@ def _by_output(found: Sequence[Curve]) -> list[Curve]:
     ]
 
 
+def _measured(curve: Curve, y: np.ndarray) -> Curve:
+    kept = ~np.isnan(y.flat[curve.entries])
+    return replace(curve, rows=curve.rows[kept], entries=curve.entries[kept])
+
+
 def _position(model: Correlated | ModelError, X: np.ndarray, log: Any) -> np.ndarray:
     name, columns = type(model).__name__, range(-X.shape[1], X.shape[1])
     if not isinstance(model.column, numbers.Integral) or model.column not in columns:
@@ -276,8 +284,9 @@ def _thinned(
 
 
 def _model_error_priors(
-    model: ModelError, X: np.ndarray, y: np.ndarray, curve: Curve
+    model: ModelError, X: np.ndarray, y: np.ndarray, curve: Curve, known: NoisePriors | None
 ) -> NoisePriors:
+    """The curve's own readings. Their scale has a default prior, unless one is ``known``."""
     is_auto, log = isinstance(model.n_readings, str) and model.n_readings == "auto", model.log
     count: Any = _USUAL_READINGS if is_auto else model.n_readings
     if not (isinstance(count, numbers.Integral) and 2 <= int(count) <= _MAX_READINGS):
@@ -294,7 +303,8 @@ def _model_error_priors(
         thinning = thinning.following(step_starts(curve.experiment.current, position))
     if log and curve.n_outputs == 2:  # The real and imaginary part of a spectrum.
         thinning, scale = thinning.relative_to(position, _modulus(X, y, curve)), _RELATIVE_SCALE
-    return NoisePriors(_scale_prior(scale, values), LENGTH * thinning.span, WHITE, thinning)
+    scale = _scale_prior(scale, values) if known is None else known.scale
+    return NoisePriors(scale, LENGTH * thinning.span, WHITE, thinning)
 
 
 def _weight_and_scale(
@@ -343,7 +353,7 @@ def _of_output(scale: Any, output: int, n_outputs: int, exactly: bool) -> Any:
 
 def _modulus(X: np.ndarray, y: np.ndarray, curve: Curve) -> np.ndarray:
     """The norm of all outputs of the measurement, at each of the curve's rows."""
-    rows, outputs = curve.experiment.rows, curve.experiment.outputs
+    rows, outputs, y = curve.experiment.rows, curve.experiment.outputs, np.nan_to_num(y)
     if rows is None or outputs is None:
         return np.linalg.norm(y[curve.rows], axis=1)
     # Stacked data hold the outputs of a measurement in rows that differ only in the output's index.

@@ -149,6 +149,18 @@ def weighted_samples(posterior: Posterior) -> tuple[np.ndarray, np.ndarray]:
     return posterior._samples, posterior._weights  # noqa: SLF001
 
 
+def latent_mixture(posterior: Posterior) -> StoredMixture:
+    """Its density in the latent space of its prior."""
+    own = latent_map(posterior)
+    shift, scale = np.array([(one.shift, one.scale) for one in own.marginals]).T  # type: ignore[attr-defined]
+    standard = own.dependences[0].mixture
+    return StoredMixture(
+        standard.weights,
+        shift + scale * standard.means,
+        standard.covariances * np.outer(scale, scale),
+    )
+
+
 def weighted_covariance(values: np.ndarray, weights: np.ndarray) -> np.ndarray:
     centred = values - weights @ values
     return (centred.T * weights) @ centred

@@ -11,6 +11,7 @@ from ._correlation import CorrelationDisplay
 from ._evidence import EvidenceDisplay
 from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
 from ._inverse import ClusterDisplay, CoverageDisplay
+from ._population import PopulationDisplay
 from ._predictive import PredictiveDisplay
 from ._validation import ValidationDisplay
 from ._violin import ViolinDisplay
@@ -25,6 +26,7 @@ __all__ = [
     "DrtDisplay",
     "EvidenceDisplay",
     "NyquistDisplay",
+    "PopulationDisplay",
     "PredictiveDisplay",
     "ValidationDisplay",
     "ViolinDisplay",

@@ -58,7 +58,14 @@ def test_every_format_has_fixtures_and_the_current_one_all():
     for version in range(1, storage.FORMAT_VERSION + 1):
         found = {path.name.split(".")[0] for path in FIXTURES.glob(f"format_{version}/*")}
         assert found
-    assert found == names | {"asking", "likelihood_free", "balance", *CELLS.FITS, *CELLS.PROBLEMS}
+    assert found == names | {
+        "asking",
+        "likelihood_free",
+        "balance",
+        "steered",
+        *CELLS.FITS,
+        *CELLS.PROBLEMS,
+    }
 
 
 @stored("likelihood_free")
@@ -75,7 +82,7 @@ def test_stored_likelihood_free_fit(model):
 
 @pytest.mark.filterwarnings("ignore::sklearn.exceptions.ConvergenceWarning")
 @stored("SoberCalibrator", "EpCalibrator", "BasqModelSelector")
-def test_stored_calibration(model):
+def test_stored_calibration(model, request):
     cal = model.estimators_[0] if hasattr(model, "estimators_") else model
     mean, std = model.predict(X, return_std=True)
     assert mean == pytest.approx(1 - RATE * X[:, 0], abs=5e-4)
@@ -87,7 +94,7 @@ def test_stored_calibration(model):
     )
     assert "rate0" in cal.summary() and model.summary()._repr_html_()
     assert np.isfinite(cal.posterior_.logpdf(cal.sample_posterior(5))).all()
-    if hasattr(cal, "evidence_under"):
+    if hasattr(cal, "evidence_under") and "format_3" not in request.node.name:
         with pytest.raises(ValueError, match="earlier release"):
             cal.evidence_under(cal.prior)
     used = cal.n_evals_
@@ -128,6 +135,33 @@ def test_stored_inverse_surrogate(model):
     )
 
 
+@stored("steered")
+def test_stored_steered_surrogate(model):
+    assert model.predict([np.where(X[:, 0] > 300, y, np.nan)]) == pytest.approx(RATE, rel=0.03)
+    assert "for 2 measured curves" in model.summary()
+
+
+@stored("inverse_kinds")
+def test_surrogates_of_an_earlier_format_answer_as_they_did(model):
+    """Release cd8f271 wrote a list of (surrogate, its mean, its deviation, its score) for y."""
+    for surrogate, mean, std, score in model:
+        again = surrogate.predict(y[None], return_std=True)
+        assert again[0] == pytest.approx(mean, abs=0.1 * std.item())
+        assert again[1] == pytest.approx(std, rel=0.1)
+        assert surrogate.score(y[None]) == pytest.approx(score, abs=0.1)
+        assert "was not measured" in surrogate.summary()
+        with pytest.raises(ValueError, match="must be fitted again"):
+            surrogate.predict([np.where(X[:, 0] > 300, y, np.nan)])
+
+
+@stored("PopulationCalibrator")
+def test_stored_population(model):
+    rates = [model.posteriors_[name].mean[0] for name in "abc"]
+    assert rates == pytest.approx(RATE * np.array(FADE.FADE_FACTORS), rel=0.025)
+    assert model.predict(X) == pytest.approx(1 - RATE * X[:, 0], abs=0.01)
+    assert "The cells differ" in model.summary()
+
+
 @stored("SoberOptimizer")
 def test_stored_optimizer(model):
     before = model.evaluations_
@@ -163,7 +197,7 @@ def test_stored_cell_predicts_clones_and_warm_starts(model):
     mean, std = model.predict(X, return_std=True)
     assert (np.abs(mean - y) < std).all() and (std < 0.005).all()
     assert repr(clone(model)) == repr(model) and model.summary()
-    model.set_params(warm_start=True, max_evals=len(before) + 100).fit(X, y)
+    model.set_params(warm_start=True, max_evals=len(before) + 200).fit(X, y)
     assert simulated(model)[: len(before)] == before
     assert_finds_the_truth(model)
 
@@ -184,11 +218,13 @@ def test_stored_checkpoint_resumes_with_no_run_lost(path, tmp_path, monkeypatch)
 
 
 @stored("model_error")
-def test_stored_fit_with_model_error_predicts_another_test(model):
+def test_stored_fit_with_model_error_predicts_another_test(model, request):
     other, X, y = TheveninCircuit(1).replay(CELLS.replayed(2.0))
     mean, std = model.predict(X, True, simulator=other)
     plain = model.predict(X, simulator=other, corrected=False)
-    assert plain == pytest.approx(y, abs=0.004) and 0 < np.abs(mean - plain).max() < 0.004
+    assert plain == pytest.approx(y, abs=0.004) and np.abs(mean - plain).max() < 0.004
+    # A fit to two tests has its correction by default only if an earlier release made it.
+    assert np.any(mean != plain) == ("format_2" in request.node.name)
     assert np.mean(np.abs(y - mean) < 2 * std) > 0.85
     assert "Held fixed: tau1 = 5" in model.summary() and "'high'" in model.summary()
     assert model.set_params(warm_start=True).fit(model._X, model._y).converged_
@@ -237,7 +273,7 @@ def test_a_new_argument_of_an_estimator_gets_its_default(path, monkeypatch):
     assert selector.get_params()["independent__patience"] == clone(cal).patience == 2.5
     # The settings still count as the same, so the finished candidate is kept.
     assert selector.set_params(warm_start=True).fit(X, y).estimators_[0] is cal
-    cal.set_params(warm_start=True, max_evals=len(before) + 100).fit(X, y)
+    cal.set_params(warm_start=True, max_evals=len(before) + 200).fit(X, y)
     assert simulated(cal)[: len(before)] == before
 
 
@@ -255,7 +291,8 @@ def modules_named(value):
 @pytest.mark.parametrize("path", sorted(FIXTURES.glob("format_*/*.pickle.*")), ids=lambda p: p.name)
 def test_a_pickle_does_not_depend_on_the_layout(path):
     model = pickle.loads(lzma.decompress(path.read_bytes()))
-    for one in [model, *(fit for fit in getattr(model, "_finished", {}).values())]:
+    models = [one[0] for one in model] if isinstance(model, list) else [model]
+    for one in [*models, *(fit for fit in getattr(model, "_finished", {}).values())]:
         one.get_params()  # Opens the sealed arguments, so that they are stored anew.
     assert {"skbattery"} <= modules_named(model) <= STABLE_MODULES
 

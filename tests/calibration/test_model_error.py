@@ -11,7 +11,7 @@ from scipy.special import logsumexp
 from sklearn.base import clone
 from sklearn.model_selection import GridSearchCV, GroupKFold, KFold, cross_val_score
 
-from skbattery import ActiveInverseSurrogate, BasqModelSelector, EpCalibrator, SoberCalibrator
+from skbattery import BasqModelSelector, EpCalibrator, SoberCalibrator
 from skbattery.io import CyclingData
 from skbattery.models import EquivalentCircuit, JointSimulator, TheveninCircuit
 from skbattery.noise import Correlated, ModelError, PerExperiment
@@ -109,14 +109,12 @@ def test_evidences_of_other_things_are_not_ranked(rival):
         selector.fit(*curve(100))
 
 
-def test_ep_takes_it_and_an_inverse_surrogate_refuses_it():
+def test_ep_takes_it():
     X, y = curve(400)
     ep = EpCalibrator(line, PRIOR, ModelError(), final_dampening=0, random_state=0).fit(X, y)
     assert ep.posterior_.std == pytest.approx(calibrator().fit(X, y).posterior_.std, rel=0.5)
     mean, std = ep.predict(X, True, simulator=lambda X, params: line(X, params))
     assert np.mean(np.abs(y - mean) < 1.96 * std) > 0.85
-    with pytest.raises(ValueError, match="ModelError describes only"):
-        ActiveInverseSurrogate(line, PRIOR, X, noise=ModelError()).fit()
 
 
 def test_a_spectrum_is_fitted_over_all_its_decades():

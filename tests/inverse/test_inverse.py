@@ -5,11 +5,11 @@ import pytest
 from scipy import special, stats
 from sklearn.decomposition import PCA
 
-from benchmarks import inverse as benchmark
 from skbattery import ActiveInverseSurrogate
 from skbattery.exceptions import NoiseModelWarning
 from skbattery.features import SquareRootFit
 from skbattery.noise import Correlated, Relative
+from tests.inverse import relaxation as benchmark
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -217,7 +217,7 @@ def test_active_points_cut_the_worst_emulator_errors(relaxation):
     def worst(surrogate):
         inverter = surrogate._inverter()
         truth = surrogate._model.summary.components(benchmark.simulate(z))
-        errors = inverter.forward.mean(inverter.space.tensor(z)).numpy() - truth
+        errors = inverter.forward.mean(inverter.space.tensor(z)[None])[0].numpy() - truth
         return np.quantile(np.linalg.norm(errors, axis=1), 0.99)
 
     assert worst(relaxation) < 0.75 * worst(passive)
@@ -258,5 +258,5 @@ def test_strange_curves_are_flagged_and_stay_in_the_support(method):
 def test_wrong_units_do_not_pass_for_unknown_noise():
     surrogate = train(decay, {"tau": TAU})
     curve = DECAYS[2000] + np.random.default_rng(0).normal(0, 0.01, 10)
-    flags = surrogate.is_unfamiliar([curve, DECAYS[2000], 1e3 * curve, curve[::-1]])
-    assert flags.tolist() == [False, False, True, True]
+    flags = surrogate.is_unfamiliar([curve, DECAYS[2000], 1e3 * curve, curve[::-1], 0 * curve])
+    assert flags.tolist() == [False, False, True, True, True]

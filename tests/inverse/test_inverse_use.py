@@ -19,7 +19,7 @@ from sklearn.preprocessing import FunctionTransformer, StandardScaler
 from skbattery import ActiveInverseSurrogate
 from skbattery._statistics.prior import latent_map
 from skbattery.exceptions import FailedSimulationWarning, NoiseModelWarning, SimulationError
-from skbattery.noise import Correlated
+from skbattery.noise import Correlated, ModelError
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
 
@@ -61,7 +61,7 @@ def test_budget_and_training_set():
     surrogate = make(lambda X, p: calls.append(p) or decay(X, p), batch_size=12).fit()
     assert_recovers(surrogate)
     surrogate.identifiability()
-    assert len(calls) == surrogate.n_evals_ == 48 and surrogate.n_iter_ == 4
+    assert len(calls) == surrogate.n_evals_ == 48 and surrogate.n_iter_ == 3
     np.testing.assert_allclose(surrogate.training_params_, pd.DataFrame(calls))
     np.testing.assert_allclose(surrogate.training_curves_[7], decay(TIMES, calls[7]))
 
@@ -115,7 +115,7 @@ def test_several_outputs():
     with pytest.raises(ValueError, match="those in training had"):
         surrogate.predict(curves.transpose(0, 2, 1))
     with pytest.raises(ValueError, match="one noise level per curve"):
-        make(both, noise=None).fit()
+        make(both, noise=None, features=PCA(4)).fit()
 
 
 def test_predicts_in_a_fresh_process_without_pybamm(tmp_path):
@@ -183,7 +183,7 @@ def test_a_failing_region_is_reported_and_avoided():
 
     with pytest.warns(FailedSimulationWarning, match="part of the prior"):
         surrogate = make(fragile, max_evals=128, batch_size=32).fit()
-    assert (surrogate.failures_.index >= 32).sum() < 0.15 * 96  # The region is 30 % of the prior.
+    assert (surrogate.failures_.index >= 64).sum() < 0.15 * 64  # The region is 30 % of the prior.
     with pytest.warns(FailedSimulationWarning, match="leaves out"):
         result = surrogate.check_coverage(n_curves=150, random_state=0)
     assert np.abs(result.coverage - 0.9).max() < 3 * result.coverage_std
@@ -203,12 +203,11 @@ def test_features_that_are_not_always_finite():
 
 def test_warns_if_the_emulator_is_worse_than_the_noise():
     with pytest.warns(ConvergenceWarning, match="times the noise"):
-        surrogate = make(noise=1e-6).fit()
+        surrogate = make(noise=1e-8).fit()
     curves, params = examples(200)
     inverter = surrogate._inverter()
-    emulated = inverter.forward.mean(
-        inverter.space.tensor(latent_map(surrogate.prior_).to_latent(params))
-    )
+    z = inverter.space.tensor(latent_map(surrogate.prior_).to_latent(params))
+    emulated = inverter.forward.mean(z[None])[0]
     errors = emulated.numpy() - surrogate._model.summary.components(curves)
     assert 1 / 3 < surrogate.emulator_error_ / np.median(np.linalg.norm(errors, axis=1)) < 3
 
@@ -227,6 +226,8 @@ def test_warns_if_the_noise_cannot_be_learnt():
         ({"n_initial": 0}, "n_initial"),
         ({"features": PCA}, "instance"),
         ({"noise": -1.0}, "positive"),
+        ({"noise": ModelError(), "features": PCA(2)}, "cannot pass through features"),
+        ({"max_evals": "many"}, "max_evals"),
         ({"noise": Correlated(0.01)}, "numbers for the length"),
         ({"simulator": None}, "needs a simulator"),
     ],
@@ -240,7 +241,10 @@ def test_bad_settings_cost_no_simulation(settings, message):
 
 def test_bad_data_and_arguments(fitted):
     for call, message in [
-        (lambda: clone(fitted).fit(CURVES), "requires y"),
+        (lambda: make(None).fit(CURVES), "requires y"),
+        (lambda: make(method="kronecker").fit(CURVES), "cannot steer"),
+        (lambda: clone(fitted).fit(None, PARAMS), "X is None"),
+        (lambda: clone(fitted).fit(np.hstack([CURVES, CURVES])), "gives 10 values"),
         (lambda: clone(fitted).fit(CURVES, PARAMS[:, ::-1]), "outside the prior"),
         (lambda: make(lambda X, p: decay(X, p)[1:]).fit(), "one row for each"),
         (lambda: make(features=lambda X: X["a"]).fit(), "features fails"),

@@ -1,6 +1,5 @@
 import gpytorch
 import numpy as np
-import pytest
 import torch
 
 from skbattery._inverse.kronecker import KroneckerTrainer, condition
@@ -18,7 +17,7 @@ def data(n):
 def test_equals_the_dense_kronecker_product_of_gpytorchs_kernel():
     x, y = data(30)
     lengths, new = torch.tensor([1.5, 2.5], dtype=torch.float64), x[:1] + 0.3
-    gp = condition(x, y, lengths, order=2, robust=False)
+    gp = condition(x, y, lengths, order=2)
     kernel = gpytorch.kernels.MaternKernel(2.5, ard_num_dims=2).double()
     kernel.lengthscale = lengths
     gram, cross = (kernel(a, x).to_dense().detach().numpy() for a in (x, new))
@@ -30,24 +29,12 @@ def test_equals_the_dense_kronecker_product_of_gpytorchs_kernel():
     np.testing.assert_allclose(gp.mixed(gp.variances(new))[0], covariance, atol=1e-7)
 
 
-@pytest.mark.parametrize("order", [2, 4])
-def test_slope_is_the_derivative_of_the_mean(order):
-    x, y = data(30)
-    gp = condition(x, y, torch.tensor([1.5, 2.5], dtype=torch.float64), order, robust=True)
-    points, steps = torch.cat([x[:2], x[:3] + 0.1]), 1e-4 * torch.eye(2, dtype=torch.float64)
-    differences = [(gp.mean(points + step) - gp.mean(points - step)) / 2e-4 for step in steps]
-    np.testing.assert_allclose(gp.slope(points), torch.stack(differences, 1), atol=1e-5)
-
-
 def test_learns_a_noise_matrix_that_is_not_proportional_to_the_signal():
-    gp = KroneckerTrainer((2,), robust=False).fit(*data(400), final=True)
+    gp = KroneckerTrainer().fit(*data(400), final=True)
     np.testing.assert_allclose(gp.mixed(gp.noises), NOISE, rtol=0.25)
 
 
-def test_error_trend_and_local_scale_find_the_rough_half():
-    x = torch.linspace(-2, 2, 200, dtype=torch.float64)[:, None]
-    errors = np.random.default_rng(0).normal(size=(200, 1)) * np.where(x > 0, 0.1, 0.01)
-    gp = KroneckerTrainer((2,), robust=True).fit(x, x.sin() + torch.tensor(errors), final=True)
-    sides = x[[30, 170]]
-    assert float(gp.mean_and_trend(sides)[1].diff()) == pytest.approx(np.log(100), abs=1.5)
-    assert float(gp.local_scale(sides).log().diff()) > 1.5
+def test_held_out_errors_are_as_large_as_their_variances_say():
+    errors, variances = KroneckerTrainer().fit(*data(400), final=True).held_out()
+    np.testing.assert_allclose((errors.square() / variances).mean(0), 1, rtol=0.1)
+    np.testing.assert_allclose(errors.var(0), np.diag(NOISE), rtol=0.3)

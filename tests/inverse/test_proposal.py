@@ -2,7 +2,7 @@ import numpy as np
 import torch
 from scipy import stats
 
-from skbattery._inverse.proposal import OwnScale, Proposal, quasi_random
+from skbattery._inverse.posteriors.proposal import OwnScale, Proposal, quasi_random
 from skbattery._statistics.latent import LatentSpace
 from skbattery._statistics.prior import as_prior
 from skbattery._statistics.tensors import CPU

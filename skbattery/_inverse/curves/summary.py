@@ -1,4 +1,4 @@
-"""Curves as a few coordinates whose noise is known."""
+"""Curves that are judged by their features, as a few coordinates whose noise is known."""
 
 from __future__ import annotations
 
@@ -10,28 +10,18 @@ from functools import lru_cache
 import numpy as np
 from scipy.linalg import solve_triangular
 
-from .._stored import stored
-from .noise import MAX_DENSE, CurveNoise
+from ..._stored import stored
+from .noise import MAX_DENSE, CurveNoise, absurd_level
+from .observed import Observed, Projection
 
 # Maps flattened curves, (n, m), to their features, (n, k).
 Function = Callable[[np.ndarray], np.ndarray]
 
 _MAX_COMPONENTS = 48
+# A component this far below the noise is left out.
+_NEGLIGIBLE = 0.003
 _MAX_VARYING = 256
 _MAX_DIRECTIONS = 512
-
-
-@dataclass(frozen=True, eq=False)
-class Observed:
-    """The coordinates of curves, (n, k), and what else their likelihood needs.
-
-    ``noise``, (n, k, k), is None where it is the identity. ``outside``, (n,), is the sum of
-    squares along the directions that no training curve takes.
-    """
-
-    values: np.ndarray
-    noise: np.ndarray | None
-    outside: np.ndarray
 
 
 @stored
@@ -50,12 +40,6 @@ class Summary:
     log_jacobian: float
     centre: np.ndarray  # (k,)
     basis: np.ndarray  # (k', r)
-    leftover: float = 0.0  # The training curves' variance per direction outside the basis,
-    farthest: float = 0.0  # and their largest sum of squares there.
-
-    @property
-    def n_outside(self) -> int:
-        return 0 if self.varies else self.basis.shape[0] - self.basis.shape[1]
 
     def whitened(self, features: np.ndarray) -> np.ndarray:
         centred = features - self.centre
@@ -65,27 +49,41 @@ class Summary:
         return self.whitened(features) @ self.basis
 
     def observe(self, function: Function, curves: np.ndarray) -> Observed:
+        """Curves whose features are not finite have values that are NaN."""
         white = self.whitened(function(curves))
-        if self.varies:
-            covariances = self.whitener.T @ _moments(function, self.noise, curves)[1]
-            return Observed(white, covariances @ self.whitener, np.zeros(len(curves)))
-        values = white @ self.basis
-        outside = np.square(white - values @ self.basis.T).sum(axis=1)
-        return Observed(values, None, outside * (self.n_outside > 0))
+        k = white.shape[1]
+        # Any misfit passes for an unstated noise, but one of half the signal is no measurement.
+        poor = np.inf if self.noise.stated else absurd_level(self.noise.scales[0])
+        constant = self.log_jacobian - k / 2 * math.log(2 * math.pi)
+        if not self.varies:
+            project = Projection(self.basis.T)
+            return Observed.of([[(*project(one), 1.0, k, constant, poor)] for one in white])
+        noises = self.whitener.T @ _moments(function, self.noise, curves)[1] @ self.whitener
+        usable, eye = np.isfinite(noises).all(axis=(1, 2)), np.eye(k)
+        noises[~usable], white[~usable] = eye, np.nan
+        parts = []
+        for one, root in zip(
+            white, np.linalg.cholesky(noises * (1 + 1e-10 * eye) + 1e-12 * eye), strict=True
+        ):
+            inverse = solve_triangular(root, eye, lower=True).T
+            projected = Projection(self.basis.T @ inverse)(one @ inverse)
+            own = constant - np.log(root.diagonal()).sum()
+            parts.append([(*projected, np.square(inverse).sum() / k, k, own, poor)])
+        return Observed.of(parts)
 
 
 def summarise(
-    function: Function, noise: CurveNoise, curves: np.ndarray, identity: bool
+    function: Function, noise: CurveNoise, curves: np.ndarray
 ) -> tuple[Summary, np.ndarray]:
-    """Build the summary of training curves, and give their expected components under noise.
+    """Build the summary of training curves, and give their expected whitened features under noise.
 
     Those are NaN for curves whose features are not finite.
     """
     features = function(curves)
     usable = np.asarray(np.isfinite(features).all(axis=1))
     _require_some(usable)
-    varies = noise.relative is not None or not (identity or _is_affine(function, noise, curves))
-    limit = _MAX_VARYING if varies else np.inf if identity else MAX_DENSE
+    varies = noise.relative is not None or not _is_affine(function, noise, curves)
+    limit = _MAX_VARYING if varies else MAX_DENSE
     if features.shape[1] > limit:
         raise ValueError(
             f"There are {features.shape[1]:,} features per curve, and the limit is "
@@ -98,21 +96,14 @@ def summarise(
         usable &= np.isfinite(covariances).all(axis=(1, 2))
         _require_some(usable)
         whitener, log_jacobian = _whitener(_typical(covariances[usable]))
-    elif not identity:
-        whitener, log_jacobian = _whitener(_affine_covariance(function, noise, curves[0]))
-    elif noise.factor is None:
-        whitener, log_jacobian = 1 / noise.deviations, -np.log(noise.deviations).sum()
     else:
-        whitener = solve_triangular(noise.factor, np.diag(1 / noise.deviations), lower=True).T
-        log_jacobian = np.log(np.diag(whitener)).sum()
+        whitener, log_jacobian = _whitener(_affine_covariance(function, noise, curves[0]))
 
     centre = features[usable].mean(axis=0)
     summary = Summary(noise, varies, whitener, float(log_jacobian), centre, np.empty(0))
-    white = summary.whitened(features[usable])
-    summary = _with_basis(summary, white, 0.0 if varies or noise.level else 0.003)
-    components = np.full((len(curves), summary.basis.shape[1]), np.nan)
-    components[usable] = white @ summary.basis
-    return summary, components
+    white = summary.whitened(np.where(usable[:, None], features, np.nan))
+    basis = principal_axes(white[usable], is_noise_known=not (varies or noise.level))
+    return replace(summary, basis=basis), white
 
 
 def _require_some(usable: np.ndarray) -> None:
@@ -123,19 +114,11 @@ def _require_some(usable: np.ndarray) -> None:
         )
 
 
-def _with_basis(summary: Summary, white: np.ndarray, negligible: float) -> Summary:
-    n, k = white.shape
-    _, spreads, axes = np.linalg.svd(white / math.sqrt(n), full_matrices=False)
-    rank = int((spreads > max(negligible, 1e-7 * spreads[0])).sum())
-    rank = max(min(rank, _MAX_COMPONENTS, n // 2), 1)
-    basis = axes[:rank].T.copy()
-    if rank == k:
-        return replace(summary, basis=basis)
-    # The basis suits these curves better than it will suit new ones.
-    squares = np.square(white - white @ basis @ basis.T).sum(axis=1) * (n / (n - rank)) ** 2
-    return replace(
-        summary, basis=basis, leftover=squares.mean() / (k - rank), farthest=squares.max()
-    )
+def principal_axes(white: np.ndarray, is_noise_known: bool) -> np.ndarray:
+    """Of centred rows, (n, k), in units of the noise. The result has shape (k, r)."""
+    _, spreads, axes = np.linalg.svd(white / math.sqrt(len(white)), full_matrices=False)
+    rank = int((spreads > max(_NEGLIGIBLE * is_noise_known, 1e-9 * spreads[0])).sum())
+    return axes[: max(min(rank, _MAX_COMPONENTS, len(white) // 2), 1)].T.copy()
 
 
 def _is_affine(function: Function, noise: CurveNoise, curves: np.ndarray) -> bool:

@@ -11,9 +11,9 @@ import torch
 from scipy import special, stats
 from torch import Tensor
 
-from .._statistics.latent import LatentSpace
-from .._statistics.mixture import log_falloff, log_normaliser
-from .._statistics.tensors import choose, to_tensor
+from ..._statistics.latent import LatentSpace
+from ..._statistics.mixture import log_falloff, log_normaliser
+from ..._statistics.tensors import choose, to_tensor
 from .target import stretch
 
 _DEGREES = 8
@@ -97,7 +97,13 @@ class Proposal:
         return self.scale.to_latent(points).where(self.own[chosen][..., None], points)
 
     def densities(self, z: Tensor) -> tuple[Tensor, Tensor]:
-        """Components' densities, (n_curves, n, n_components), and the log of their unit."""
+        """Components' densities, (n_curves, n, n_components), and the log of their unit.
+
+        Each is the mean over all labellings of a point, which the posterior cannot tell apart.
+        """
+        symmetry, n_curves = self.scale.space.symmetry, len(z)
+        if symmetry.groups:
+            z = symmetry.images(z.flatten(0, 1)).view(n_curves, -1, z.shape[2])
         d, (x, slopes) = z.shape[2], self.scale.from_latent(z)
         logs = z.new_empty(*z.shape[:2], len(self.own))
         for part, points, log_slope in (
@@ -107,8 +113,11 @@ class Proposal:
             logs[..., part] = _log_student(points, self.means[:, part], self.roots[:, part]).add_(
                 log_slope
             )
-        top = logs.amax(2, True)
-        return logs.sub_(top).clamp_(min=-600).exp_(), top[..., 0] + log_normaliser(d, _DEGREES)
+        logs = logs.view(n_curves, -1, symmetry.order, len(self.own))
+        top = logs.amax((2, 3), True)
+        densities = logs.sub_(top).clamp_(min=-600).exp_()
+        densities = densities.mean(2) if symmetry.groups else densities[:, :, 0]
+        return densities, top[..., 0, 0] + log_normaliser(d, _DEGREES)
 
     def log_density(self, z: Tensor) -> Tensor:
         densities, unit = self.densities(z)

@@ -7,16 +7,16 @@ All curves use the same quasi-random numbers, so none depends on its neighbours 
 from __future__ import annotations
 
 import math
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from .._core.least_squares import Descent, Linearised, damped_step
-from .._statistics.mixture import log_sum, shares
-from .._statistics.tensors import choose, effective_sizes, resample, to_tensor
+from ..._core.least_squares import Descent, Linearised, damped_step
+from ..._statistics.mixture import log_sum, shares
+from ..._statistics.tensors import choose, effective_sizes, resample, to_tensor
 from .proposal import OwnScale, Proposal, quasi_random, standard_draws
 from .target import Targets
 
@@ -42,8 +42,11 @@ def descend(targets: Targets, z: Tensor, n_steps: int) -> tuple[Tensor, Tensor, 
         cost, gradient, information = targets[i // shape[1]].linearise(points[:, None])
         return cost[:, 0], gradient[:, 0], information[:, 0]
 
+    def confined(points: Tensor) -> Tensor:
+        return space.symmetry.fold(points.clamp(-7, 7))
+
     # These starts are good, and a damping that follows the curvature slows them along a ridge.
-    descent = Descent(linearise, space, z.flatten(0, 1), lambda z: z.clamp(-7, 7), damping=1.0)
+    descent = Descent(linearise, space, z.flatten(0, 1), confined, damping=1.0)
     cost = descent.cost.view(shape[:2])
     for _ in range(n_steps):
         if descent.active.any():
@@ -66,7 +69,9 @@ class Clouds:
     def effective_size(self) -> Tensor:
         return effective_sizes(self.weights)
 
-    def draw(self, curve: int, n: int, rng: np.random.Generator) -> Tensor:
+    def draw(
+        self, curve: int, n: int, rng: np.random.Generator, log_factor: Callable[[Tensor], Tensor]
+    ) -> Tensor:
         """Equally weighted draws, resampled from a fresh cloud with about twice their worth."""
         target, proposal = self.targets[curve : curve + 1], self.proposal[curve : curve + 1]
         cost = min(self.z.shape[1] / float(self.effective_size[curve]), 30)
@@ -75,7 +80,7 @@ class Clouds:
             uniform = rng.random((min(4096, size - first), self.z.shape[2] + 2))
             z = proposal.place(*(to_tensor(u, self.z.device) for u in standard_draws(uniform)))
             points.append(z[0])
-            log_weights.append(target.log_joint(z) - proposal.log_density(z))
+            log_weights.append(target.log_joint(z) + log_factor(z) - proposal.log_density(z))
         chosen = resample(shares(torch.cat(log_weights, 1)[0]), n, rng)
         return torch.cat(points)[chosen[rng.permutation(n).tolist()]]
 
@@ -85,8 +90,10 @@ def laplace_weights(cost: Tensor, hessian: Tensor) -> Tensor:
     return (-0.25 * (cost + torch.linalg.slogdet(hessian).logabsdet)).softmax(1)
 
 
-def sample(targets: Targets, optima: Tensor, cost: Tensor, hessian: Tensor) -> Iterator[Clouds]:
-    """The posteriors, in groups of curves that took the same number of rounds."""
+def sample(
+    targets: Targets, optima: Tensor, cost: Tensor, hessian: Tensor, n_rounds: int | None = None
+) -> Iterator[Clouds]:
+    """The posteriors, in groups of curves that took the same number of at most ``n_rounds``."""
     own = torch.arange(2 * optima.shape[1], device=optima.device) % 2 == 1
     twice = (
         p.repeat_interleave(2, 1) for p in (optima, hessian, laplace_weights(cost, hessian) / 2)
@@ -95,27 +102,29 @@ def sample(targets: Targets, optima: Tensor, cost: Tensor, hessian: Tensor) -> I
     picks, standard = quasi_random(_N_ANCHORS, optima)
     anchors = peaks.place(picks, _OUTREACH * standard)
     index = torch.arange(len(targets), device=optima.device)
-    return _rounds(targets, _extended(peaks, targets, anchors), index, 0)
+    return _rounds(targets, _extended(peaks, targets, anchors), index, _ROUNDS[:n_rounds])
 
 
-def _rounds(targets: Targets, proposal: Proposal, index: Tensor, stage: int) -> Iterator[Clouds]:
-    size = _ROUNDS[stage]
+def _rounds(
+    targets: Targets, proposal: Proposal, index: Tensor, sizes: tuple[int, ...]
+) -> Iterator[Clouds]:
+    size = sizes[0]
     if len(index) > 1 and size * proposal.means.numel() > _MAX_ENTRIES:
         for half in torch.arange(len(index), device=index.device).chunk(2):
-            yield from _rounds(targets[half], proposal[half], index[half], stage)
+            yield from _rounds(targets[half], proposal[half], index[half], sizes)
         return
     z = proposal.place(*quasi_random(size, proposal.means))
     log_weights = targets.log_joint(z) - proposal.log_density(z)
     weights, log_evidence = shares(log_weights), log_sum(log_weights) - math.log(size)
-    enough = (effective_sizes(weights) > ENOUGH_DRAWS) & (stage > 0)
-    done = enough | (stage == len(_ROUNDS) - 1)
+    enough = (effective_sizes(weights) > ENOUGH_DRAWS) & (size > _ROUNDS[0])
+    done = enough | (len(sizes) == 1)
     if done.any():
         parts = (index, z, weights, log_evidence, targets, proposal)
         yield Clouds(*(part[done] for part in parts))  # type: ignore[arg-type]
     if not done.all():
         targets, z, weights = targets[~done], z[~done], weights[~done]
         proposal = _adapted(proposal[~done], targets, z, weights)
-        yield from _rounds(targets, proposal, index[~done], stage + 1)
+        yield from _rounds(targets, proposal, index[~done], sizes[1:])
 
 
 def _adapted(proposal: Proposal, targets: Targets, z: Tensor, weights: Tensor) -> Proposal:

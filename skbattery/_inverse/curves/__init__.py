@@ -1,0 +1,1 @@
+"""Curves as a few components, and their likelihood in those."""

@@ -1,0 +1,1 @@
+"""The posteriors of many curves at once, under one emulator."""

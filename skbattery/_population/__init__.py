@@ -1,0 +1,1 @@
+"""The spread between like cells, from one fit of each."""
