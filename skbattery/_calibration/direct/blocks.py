@@ -44,8 +44,14 @@ _FEWEST_BLOCKS, FEWEST_PARAMS = 3, 10
 _FIXED, _MAX_SHIFT = 0.25, 4.0
 # Draws of the shared parameters, and of each experiment's own for each of those.
 _N_ADAPTING, _N_DRAWS, _N_INNER = 400, 1000, 12
-_N_ADAPTATIONS, _MAX_SETS, _N_COMPONENTS = 4, 12, 6
-_ADAPTING_SHARE, _DEGREES = 0.2, 6.0
+_MAX_ADAPTATIONS, _MAX_SETS, _N_COMPONENTS = 8, 12, 6
+# The effective shares of the draws that flattened weights keep, and that end the adapting.
+_ADAPTING_SHARE, _GOOD = 0.2, 0.3
+_DEGREES, _WIDE_SHARE, _WIDENING = 8.0, 0.1, 2.0
+# A looser tol would leave too few draws for the posterior.
+_LOOSEST = 0.1
+# Up to so many parameters, one integral may still succeed where this way has not.
+_WHOLE_PARAMS = 16
 
 
 @dataclass(frozen=True, eq=False)
@@ -109,22 +115,25 @@ class BlockwiseIntegral:
             ]
             for target, block in zip(self._targets, self._blocks, strict=True):
                 target.adapt(target.residuals(self._best[None, [*self._shared, *block.own]]))
-            for _ in range(_N_ADAPTATIONS):
-                self._draw(_N_ADAPTING, adapts=True)
-            cloud = self._draw(_N_DRAWS, adapts=False)
-            for _ in range(_MAX_SETS - 1):
-                if (
-                    cloud.relative_error <= min(tol, 0.1) / 2
-                    and cloud.weights.max() <= tuning.MAX_DRAW_WEIGHT / 2
-                ):
+            for _ in range(_MAX_ADAPTATIONS):
+                if self._draw(_N_ADAPTING, is_exact=False).efficiency > _GOOD:
                     break
-                cloud = Cloud.joined([cloud, self._draw(_N_DRAWS, adapts=False)])
+            cloud, is_even = self._integral(min(tol, _LOOSEST) / 2)
         mean, deviation = _moments(start, len(self._shared))
         shift = ((cloud.weights @ cloud.z)[self._shared] - mean) / deviation
-        is_sound = cloud.weights.max() <= tuning.MAX_DRAW_WEIGHT and shift.abs().max() < _MAX_SHIFT
-        if not is_sound or math.hypot(cloud.relative_error, missing) > tol:
+        if shift.abs().max() > _MAX_SHIFT or (not is_even and len(self._best) <= _WHOLE_PARAMS):
             return None
         return cloud, fit_mixture(cloud.z, cloud.weights, _N_COMPONENTS), missing
+
+    def _integral(self, precision: float) -> tuple[Cloud, bool]:
+        """Each set of draws is unbiased, and adapts the next. The earlier half is left out."""
+        sets: list[Cloud] = []
+        for _ in range(_MAX_SETS):
+            sets.append(self._draw(_N_DRAWS, is_exact=True))
+            cloud = Cloud.joined(sets[len(sets) // 2 :])
+            if cloud.relative_error <= precision and cloud.weights.max() <= tuning.MAX_DRAW_WEIGHT:
+                return cloud, True
+        return cloud, False
 
     def _target(self, block: Block, columns: list[int], series: Sequence[Series]) -> DirectTarget:
         """Over these columns, with all other parameters at their best so far."""
@@ -184,9 +193,10 @@ class BlockwiseIntegral:
             for one in whole.likelihood.series
         ]
 
-    def _draw(self, n: int, adapts: bool) -> Cloud:
+    def _draw(self, n: int, is_exact: bool) -> Cloud:
+        """Draw and adapt. Unless ``is_exact``, the weights are those of the separate blocks."""
         first, n_shared = self._targets[0], len(self._shared)
-        proposal = replace(self._outer, dof=_DEGREES)
+        proposal = _guarded(self._outer)
         outer = proposal.sample(n, self._rng)
         shared, z = outer[:, :n_shared], self._best.repeat(n, 1)
         z[:, [*self._shared, *self._blocks[0].own]] = outer
@@ -194,7 +204,7 @@ class BlockwiseIntegral:
         log_first = log_apart - proposal.log_density(outer)
         log_weights = log_first.clone()
         for i, (block, target) in enumerate(zip(self._blocks[1:], self._targets[1:], strict=True)):
-            points, log_proposal = _given(self._inner[i], shared, self._rng)
+            points, log_proposal = _given(_guarded(self._inner[i]), shared, self._rng)
             log_joint = target.log_posterior(points.flatten(0, 1)).view(n, -1).clamp(min=-1e300)
             log_joint -= _log_normal(shared)[:, None]
             log_inner = log_joint - log_proposal
@@ -202,11 +212,10 @@ class BlockwiseIntegral:
             z[:, block.own] = points.take_along_dim(chosen[..., None], 1)[:, 0, n_shared:]
             log_apart += log_joint.gather(1, chosen)[:, 0]
             log_weights += log_sum(log_inner) - math.log(_N_INNER)
-            if adapts:
-                pair = (log_first[:, None] + log_inner).flatten()
-                self._inner[i] = _adapted(self._inner[i], points.flatten(0, 1), pair)
-        if adapts:
-            self._outer = _adapted(self._outer, outer, log_weights)
+            pair = (log_first[:, None] + log_inner).flatten()
+            self._inner[i] = _adapted(self._inner[i], points.flatten(0, 1), pair)
+        self._outer = _adapted(self._outer, outer, log_weights)
+        if not is_exact:
             return Cloud(z, log_apart, log_weights)
         log_target = self._whole.log_posterior(z).clamp(min=-1e300)
         is_possible = (log_apart > -1e200) & (log_target > -1e200)
@@ -224,6 +233,12 @@ def _moments(mixture: Mixture, n_columns: int) -> tuple[Tensor, Tensor]:
     mean = mixture.weights @ mixture.means
     variances = mixture.factors.square().sum(2) + (mixture.means - mean).square()
     return mean[:n_columns], (mixture.weights @ variances).sqrt()[:n_columns]
+
+
+def _guarded(mixture: Mixture) -> Mixture:
+    """With heavy tails and a wider copy, which keep the weights bounded."""
+    parts = (1 - _WIDE_SHARE, mixture), (_WIDE_SHARE, mixture.widened(_WIDENING))
+    return Mixture.blend(parts, _DEGREES)
 
 
 def _adapted(mixture: Mixture, z: Tensor, log_weights: Tensor) -> Mixture:

@@ -14,7 +14,7 @@ from ..._statistics.likelihood import ResidualLikelihood
 from ..._statistics.tensors import to_numpy
 
 # Simulated values per call, few enough to stay near the processor's cache.
-_BLOCK_ENTRIES = 60_000
+_BLOCK_ENTRIES, _BLOCK_PARAMS = 60_000, 8
 # Diverged solutions must not overflow when squared.
 _LARGEST = 1e50
 # Posterior draws whose residuals span the ``coordinates``.
@@ -49,7 +49,9 @@ class DirectTarget:
         self._simulate, self._spend = simulate, spend
 
     def _blocks(self, z: Tensor, runs_each: int = 1) -> Iterator[Tensor]:
-        yield from z.split(max(1, _BLOCK_ENTRIES // (runs_each * len(self.observed))))
+        # A call's overhead grows with the parameters, so that many of them need larger blocks.
+        entries = _BLOCK_ENTRIES * max(1, self.space.dim // _BLOCK_PARAMS)
+        yield from z.split(max(1, entries // (runs_each * len(self.observed))))
 
     def residuals(self, z: Tensor) -> np.ndarray:
         """Of shape (n, n_entries), and NaN for a failed run."""
