@@ -147,9 +147,13 @@ class Answers:
                 for own, clouds in self._sampled(rows, located):
                     values[own] = to_numpy(clouds.log_evidence)
                 if (misfits := located.misfits).any():
-                    for clouds in self._inverter.locate(observed[misfits], trusting=True).clouds():
+                    trusted = self._inverter.locate(observed[misfits], trusting=True)
+                    # The search seeks out the places where the emulator's error favours the curve.
+                    luck = self._inverter.log_likelihood_std(observed[misfits], trusted)
+                    for clouds in trusted.clouds():
                         own = rows[misfits][to_numpy(clouds.index)]
-                        values[own] = np.minimum(values[own], to_numpy(clouds.log_evidence))
+                        cautious = to_numpy(clouds.log_evidence - luck[clouds.index])
+                        values[own] = np.minimum(values[own], cautious)
         return values
 
     def log_density(self, params: np.ndarray) -> np.ndarray:

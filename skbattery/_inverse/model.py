@@ -259,6 +259,15 @@ class Inverter:
         best = torch.stack(chosen, 1)
         return library[best], cost.gather(1, best)
 
+    def log_likelihood_std(self, observed: Observed, located: Located) -> Tensor:
+        """The deviation that the emulator's error gives it at each curve's best optimum."""
+        peak = located.optima.take_along_dim(located.cost.argmin(1)[:, None, None], 1)
+        targets = self._targets(observed, None, (peak, torch.ones_like(peak[..., 0])))
+        pulls = (
+            targets.residuals(self.forward.mean(peak))[:, 0] / located.targets.level[..., None] ** 2
+        )
+        return (pulls.square() * targets.errors).sum((1, 2)).sqrt()
+
     def error_at(self, targets: Targets, z: Tensor) -> Tensor:
         """The length of the error that runs can remove, in noises: (n_curves, n_points)."""
         predictor = self.forward.predictor

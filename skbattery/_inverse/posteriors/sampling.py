@@ -23,6 +23,8 @@ from .target import Targets
 # Draws per round. A curve leaves after the second, or later, once its sample is large enough.
 _ROUNDS = (128, 384, 1024, 2048, 4096)
 ENOUGH_DRAWS = 100
+# A heavier draw lies where the proposal has too few, and would decide the mean by itself.
+_MAX_WEIGHT = 0.04
 _N_ANCHORS = 18
 # Anchors spread wider than the draws so far, to find the ends of a ridge.
 _OUTREACH = 1.5
@@ -117,6 +119,7 @@ def _rounds(
     log_weights = targets.log_joint(z) - proposal.log_density(z)
     weights, log_evidence = shares(log_weights), log_sum(log_weights) - math.log(size)
     enough = (effective_sizes(weights) > ENOUGH_DRAWS) & (size > _ROUNDS[0])
+    enough &= weights.amax(1) < _MAX_WEIGHT
     done = enough | (len(sizes) == 1)
     if done.any():
         parts = (index, z, weights, log_evidence, targets, proposal)
