@@ -28,14 +28,18 @@ from .rows import unshared_rows
 T = TypeVar("T")
 
 
-class Calibrator(RegressorMixin, PredictingEstimator):
-    """Checks the data, and fits and scores them."""
+class EvidenceRegressorMixin(RegressorMixin):
+    """A regressor of any number of outputs, whose score is an evidence and not R²."""
 
     def __sklearn_tags__(self) -> Any:
         tags = super().__sklearn_tags__()
         tags.target_tags.multi_output = True
-        tags.regressor_tags.poor_score = True  # The score is an evidence, not R².
+        tags.regressor_tags.poor_score = True
         return tags
+
+
+class Calibrator(EvidenceRegressorMixin, PredictingEstimator):
+    """Checks the data, and fits and scores them."""
 
     def fit(self, X: ArrayLike, y: ArrayLike) -> Self:
         """Infer the simulator's parameters from the data.
@@ -89,13 +93,19 @@ class Calibrator(RegressorMixin, PredictingEstimator):
         return split_into_series(noise, X, columns, priors, True, n_held_out, experiments)
 
     def _rows_to_score(self, X: Any, y: Any) -> tuple[np.ndarray, ...]:
-        """The checked data, a mask of their new rows, and one of the training rows they lack."""
         check_is_fitted(self)
-        X, y = validated_rows(self, X, y, reset=False)
-        if y.size != len(y) * self._y[0].size:
-            raise ValueError(f"y has shape {y.shape}, but the fit had shape {self._y.shape}.")
-        y = y.reshape(len(y), *self._y.shape[1:])
-        return X, y, *unshared_rows((X, y), (self._X, self._y))
+        return rows_to_score(self, X, y, (self._X, self._y))
+
+
+def rows_to_score(
+    estimator: Any, X: Any, y: Any, trained: tuple[np.ndarray, np.ndarray]
+) -> tuple[np.ndarray, ...]:
+    """The checked data, a mask of their new rows, and one of the training rows they lack."""
+    X, y = validated_rows(estimator, X, y, reset=False)
+    if y.size != len(y) * trained[1][0].size:
+        raise ValueError(f"y has shape {y.shape}, but the fit had shape {trained[1].shape}.")
+    y = y.reshape(len(y), *trained[1].shape[1:])
+    return X, y, *unshared_rows((X, y), trained)
 
 
 def validated_rows(estimator: Any, X: Any, y: Any, reset: bool) -> tuple[np.ndarray, np.ndarray]:

@@ -63,7 +63,7 @@ class InverseSearch(Search):
         else:
             while self.setup.n_initial is not None and self.remaining:
                 yield from self._simulate(self._choose(min(self.batch_size, self.remaining)))
-            inverter = self.learner.learn(training, final=True)
+            inverter = Inverter(self.learner.learn(training, final=True), self.space)
         self._finish(inverter, levels)
 
     def _were_from_prior(self, z: Tensor) -> np.ndarray:
@@ -81,17 +81,16 @@ class InverseSearch(Search):
         """Simulate where the measured curves lie, until the emulator is exact for all of them."""
         steering, final = Steering(len(self.setup.measured), self.rng), not self.remaining
         while True:
-            inverter = self.learner.learn(self.training, final)
-            steering.survey(
-                steering.with_modes(inverter), self.learner.observe, self.setup.measured, final
-            )
+            model = self.learner.learn(self.training, final)
+            inverter = Inverter(steering.with_modes(model), self.space)
+            steering.survey(inverter, self.learner.observe, self.setup.measured, final)
             self.unresolved = steering.unresolved
             self.status = {"curves left": str(self.unresolved.sum())}
             if self.remaining and self.unresolved.any():
                 size = min(self.batch_size, self.remaining)
                 yield from self._simulate(steering.batch(inverter, self.learner.trainer.gp, size))
             elif final:
-                return steering.with_modes(inverter), steering.levels
+                return Inverter(steering.with_modes(model), self.space), steering.levels
             final = not (self.remaining and self.unresolved.any())
 
     def _compare_with_given(
@@ -122,7 +121,7 @@ class InverseSearch(Search):
 
     def _choose(self, size: int) -> Tensor:
         """A batch from the whole prior, where more runs can remove most uncertainty."""
-        inverter = self.learner.learn(self.training, final=False)
+        inverter = Inverter(self.learner.learn(self.training, final=False), self.space)
         z = self.space.design(max(_N_CANDIDATES, 8 * size), self.rng)
         x, predictor = self.space.inputs(z), inverter.forward.predictor
         failed = self.space.inputs(self.training.failed)

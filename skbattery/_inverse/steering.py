@@ -14,7 +14,7 @@ from .._core.recombination import select_batch
 from .._statistics.tensors import identity_like, normal_like, resample, to_numpy
 from .curves.observed import Observed
 from .emulator import some_rows
-from .model import N_STARTS, Inverter, Located
+from .model import N_STARTS, InverseModel, Inverter, Located
 
 # The emulator's error over a posterior, in deviations of the noise, at which a curve is resolved.
 EXACT = 0.4
@@ -57,14 +57,11 @@ class Steering:
     def levels(self) -> np.ndarray:
         return np.array(list(self._levels.values()))
 
-    def with_modes(self, inverter: Inverter) -> Inverter:
+    def with_modes(self, model: InverseModel) -> InverseModel:
         """One that also starts from the optima found so far, since like cells have like modes."""
-        modes = np.vstack([inverter.model.library[:0], *self._modes.values()])
+        modes = np.vstack([model.library[:0], *self._modes.values()])
         modes = modes[some_rows(len(modes), _MAX_MODES)]
-        model = replace(
-            inverter.model, library=np.vstack([modes, inverter.model.library]), n_modes=len(modes)
-        )
-        return Inverter(model, inverter.space)
+        return replace(model, library=np.vstack([modes, model.library]), n_modes=len(modes))
 
     def survey(
         self,

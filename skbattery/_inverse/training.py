@@ -166,7 +166,7 @@ class Learner:
     def observe(self, curves: np.ndarray) -> Observed:
         return self._summary.observe(self.features, curves)
 
-    def learn(self, training: TrainingSet, final: bool) -> Inverter:
+    def learn(self, training: TrainingSet, final: bool) -> InverseModel:
         setup, space = self._setup, self._space
         self.features = fit_features(
             setup.features, training.curves, training.params, training.shape or ()
@@ -193,12 +193,11 @@ class Learner:
         forward, inverse, scales = replace(forward, is_noisy=is_noisy), None, None
         if not setup.refined:
             inverse, scales = self._learn_inverse(training.curves[self.rows], components, z, final)
-        model = InverseModel(
+        return InverseModel(
             *(self._summary, forward, inverse, scales, to_numpy(space.symmetry.fold(library))),
             *(to_numpy(training.failing_regions()), vicinity is not None),
             *(reach, space.symmetry.groups),
         )
-        return Inverter(model, space)
 
     def _summarise(self, curves: np.ndarray) -> tuple[np.ndarray, Vicinity | None]:
         """The whitened curves for the emulator, and how near they are to any measured ones."""

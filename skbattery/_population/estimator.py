@@ -9,15 +9,14 @@ from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
-from sklearn.base import MetaEstimatorMixin, RegressorMixin, clone
+from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import validation
-from .._base.fitting import validated_rows
+from .._base.fitting import EvidenceRegressorMixin, rows_to_score, validated_rows
 from .._base.report import Report
-from .._base.rows import unshared_rows
 from .._base.storage import StoredEstimator
 from .._calibration import Candidate, SoberCalibrator, output_moments
 from .._fingerprint import fingerprint
@@ -32,7 +31,7 @@ _NEW = "a new cell"
 
 
 @published
-class PopulationCalibrator(RegressorMixin, MetaEstimatorMixin, StoredEstimator):
+class PopulationCalibrator(EvidenceRegressorMixin, MetaEstimatorMixin, StoredEstimator):
     """The typical parameters of many like cells, and how much the cells differ.
 
     Each cell is fitted once. Its posterior is then reweighted to a normal population, whose mean
@@ -106,12 +105,6 @@ class PopulationCalibrator(RegressorMixin, MetaEstimatorMixin, StoredEstimator):
         self.calibrator = calibrator
         self.n_jobs = n_jobs
         self.random_state = random_state
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.regressor_tags.poor_score = True  # The score is an evidence, not R².
-        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return "population_" in self.__dict__
@@ -238,13 +231,9 @@ class PopulationCalibrator(RegressorMixin, MetaEstimatorMixin, StoredEstimator):
             In nats.
         """
         check_is_fitted(self)
-        X, y = validated_rows(self, X, y, reset=False)
         trained = _stacked(*self._cells.values())
-        if y.size != len(y) * trained[1][0].size:
-            raise ValueError(f"y has shape {y.shape}, but the fit had shape {trained[1].shape}.")
-        y = y.reshape(len(y), *trained[1].shape[1:])
+        X, y, new, conditioning = rows_to_score(self, X, y, trained)
         labels = _labels(groups, len(X)) if groups is not None else np.full(len(X), _NEW)
-        new, conditioning = unshared_rows((X, y), trained)
         joint = dict(self._cells)
         for name, rows in _by_cell(X[new], y[new], labels[new]).items():
             joint[name] = _stacked(joint[name], rows) if name in joint else rows

@@ -10,12 +10,11 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 from scipy.special import logsumexp, softmax
-from sklearn.base import RegressorMixin
 from sklearn.exceptions import ConvergenceWarning
 from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted, validate_data
 
-from .._base.fitting import warn_and_return
+from .._base.fitting import EvidenceRegressorMixin, warn_and_return
 from .._base.report import EVIDENCE_TITLES, Report
 from .._base.storage import StoredEstimator
 from .._calibration import (
@@ -53,7 +52,7 @@ _RULED_OUT = 5.0
 
 
 @published
-class BasqModelSelector(RegressorMixin, StoredEstimator):
+class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
     """Calibrate several models on the same data, and rank them by their evidence.
 
     Likelihood-free candidates are compared at one epsilon: the one that they fix, or else the
@@ -131,12 +130,6 @@ class BasqModelSelector(RegressorMixin, StoredEstimator):
         self.model_prior = model_prior
         self.dimension_correction = dimension_correction
         self.warm_start = warm_start
-
-    def __sklearn_tags__(self) -> Any:
-        tags = super().__sklearn_tags__()
-        tags.target_tags.multi_output = True
-        tags.regressor_tags.poor_score = True  # The score is an evidence, not R².
-        return tags
 
     def __sklearn_is_fitted__(self) -> bool:
         return hasattr(self, "estimators_")
