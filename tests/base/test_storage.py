@@ -192,12 +192,14 @@ def assert_finds_the_truth(cal):
 
 @NOISE_FREE
 @stored(*CELLS.PROBLEMS)
-def test_stored_cell_predicts_clones_and_warm_starts(model):
+def test_stored_cell_predicts_clones_and_warm_starts(model, request):
     X, y, before = model._X, model._y, simulated(model)
     mean, std = model.predict(X, return_std=True)
     assert (np.abs(mean - y) < std).all() and (std < 0.005).all()
     assert repr(clone(model)) == repr(model) and model.summary()
-    model.set_params(warm_start=True, max_evals=len(before) + 200).fit(X, y)
+    # The joint fit of format 3 has so few runs that the search for modes takes 115 more.
+    n_more = 200 if "format_3/joint_fit" in request.node.name else 100
+    model.set_params(warm_start=True, max_evals=len(before) + n_more).fit(X, y)
     assert simulated(model)[: len(before)] == before
     assert_finds_the_truth(model)
 
