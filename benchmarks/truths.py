@@ -6,8 +6,11 @@ sampling from a Student-t mixture fitted to the chains gives the answer; while t
 uneven, the mixture is refitted to the weighted draws. It is all done twice, with independent random
 numbers.
 
-The branching ridges of ``rc3`` are beyond it: it says so, and stores nothing. It says the same of
-``spme20``, whose file holds the rough value that it printed, without quantiles.
+A slow simulator with more than ten parameters, as in ``spme20``, gets its draws from
+``benchmarks.ridge_truths`` instead. They too are weighted with the true model, but the two runs
+share one proposal: to check that as well, change the seed.
+
+The branching ridges of ``rc3`` are beyond it: it says so, and stores nothing.
 
 On any long ridge, too little effort can come out low by more than the error that it reports.
 """
@@ -18,7 +21,7 @@ import argparse
 import dataclasses
 import inspect
 import json
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -27,7 +30,7 @@ from scipy import optimize, special, stats
 from sklearn.mixture import GaussianMixture
 
 from . import problems
-from .ridge_truths import sample_ridge
+from .ridge_truths import RidgeEffort, RidgeSampler
 
 LEVELS = [0.025, 0.16, 0.5, 0.84, 0.975]
 
@@ -39,10 +42,7 @@ _WIDE_SHARE, _WIDE_FACTOR = 0.05, 3.0  # copies of the components that guard the
 
 
 class Effort(NamedTuple):
-    """The size of one run. Walkers, steps and mixture components are per mode.
-
-    With no walkers, the draws follow one ridge; see ``benchmarks.ridge_truths``.
-    """
+    """The size of one run. Walkers, steps and mixture components are per mode."""
 
     starts: int
     walkers: int
@@ -54,7 +54,7 @@ class Effort(NamedTuple):
 
 VECTORIZED = Effort(starts=200, walkers=64, steps=2000, components=6, draws=400_000, refits=4)
 ONE_BY_ONE = Effort(starts=8, walkers=20, steps=40, components=1, draws=2500)
-ALONG_A_RIDGE = Effort(starts=1, walkers=0, steps=0, components=1, draws=450)
+ALONG_A_RIDGE = RidgeEffort(runs_per_round=220, draws=500_000, true_runs=1100)
 
 
 class _Posterior:
@@ -183,28 +183,27 @@ def _importance_sample(
     return points, posterior.log_density(points) - log_proposal
 
 
-def _run_along_ridge(
-    posterior: _Posterior, n_draws: int, rng: np.random.Generator
-) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
+def _runs_along_ridge(
+    posterior: _Posterior, effort: RidgeEffort, rng: np.random.Generator
+) -> Iterator[tuple[np.ndarray, np.ndarray, list[_Mode]]]:
     problem, n_params = posterior.problem, posterior.n_params
     if "tolerance" in inspect.signature(problem.simulator).parameters:
         problem = dataclasses.replace(problem, simulator=partial(problem.simulator, tolerance=1e-5))
     rough = _Posterior(problem)
-    points, log_proposal = sample_ridge(
-        lambda z: rough.residuals(z[None])[0], n_params, n_draws, rng
+    sampler = RidgeSampler(
+        lambda levels: rough.residuals(special.ndtri(levels))[:, :-n_params], n_params, effort, rng
     )
-    return (
-        points,
-        posterior.log_density(points) - log_proposal,
-        [_Mode(points[0], np.eye(n_params))],
-    )
+    for _ in range(2):
+        levels, log_weights = sampler.sample()
+        points, picked = special.ndtri(levels), np.isfinite(log_weights)
+        log_prior = stats.norm.logpdf(points[picked]).sum(1)
+        log_weights[picked] += posterior.log_density(points[picked]) - log_prior
+        yield points, log_weights, [_Mode(points[0], np.eye(n_params))]
 
 
 def _run(
     posterior: _Posterior, effort: Effort, rng: np.random.Generator
 ) -> tuple[np.ndarray, np.ndarray, list[_Mode]]:
-    if not effort.walkers:
-        return _run_along_ridge(posterior, effort.draws, rng)
     modes = _find_modes(posterior, effort.starts, rng)
     chains = [_explore(posterior, mode, effort, rng) for mode in modes]
     proposal = _fit_proposal(chains, effort.components, rng)
@@ -222,7 +221,7 @@ def _run(
 
 
 def establish(
-    problem: problems.Problem, effort: Effort | None = None, seed: int = 0
+    problem: problems.Problem, effort: Effort | RidgeEffort | None = None, seed: int = 0
 ) -> problems.Truth:
     """Compute a problem's truth, without reading the stored one.
 
@@ -235,8 +234,11 @@ def establish(
     """
     slow = ONE_BY_ONE if len(problem.prior) <= 10 else ALONG_A_RIDGE
     effort = effort or (VECTORIZED if problem.vectorized else slow)
-    posterior = _Posterior(problem)
-    runs = [_run(posterior, effort, rng) for rng in np.random.default_rng(seed).spawn(2)]
+    posterior, rng = _Posterior(problem), np.random.default_rng(seed)
+    if isinstance(effort, RidgeEffort):
+        runs = list(_runs_along_ridge(posterior, effort, rng))
+    else:
+        runs = [_run(posterior, effort, child) for child in rng.spawn(2)]
     points_by_run, log_weights_by_run, modes_by_run = zip(*runs, strict=True)
     estimates = special.logsumexp(log_weights_by_run, axis=1) - np.log(effort.draws)
     points = np.vstack(points_by_run)

@@ -8,6 +8,7 @@ from scipy import integrate, special, stats
 from benchmarks import problems, random_problems, truths
 
 QUICK = truths.Effort(starts=20, walkers=32, steps=150, components=1, draws=10_000)
+QUICK_RIDGE = truths.RidgeEffort(runs_per_round=60, draws=50_000, true_runs=1000)
 
 
 def linear_closed_form(problem):
@@ -68,11 +69,28 @@ def test_stored_truth_belongs_to_the_problem_as_loaded(name):
 @pytest.mark.parametrize("name", ["linear", "relaxation"])
 def test_draws_along_a_ridge_give_the_truth(name):
     problem = problems.load(name)
-    truth = truths.establish(problem, truths.ALONG_A_RIDGE._replace(draws=200))
-    assert truth.effective_draws > 200
+    truth = truths.establish(problem, QUICK_RIDGE)
+    assert truth.effective_draws > 1000
+    # Even weights must not pass for an exact answer: the draws were picked from random ones.
+    assert truth.log_evidence_std > 0.9 * truth.effective_draws**-0.5
     assert truth.log_evidence == pytest.approx(
         problem.truth.log_evidence, abs=4 * truth.log_evidence_std
     )
+
+
+def test_the_true_simulator_corrects_a_rough_one_along_a_ridge():
+    problem = problems.load("linear")
+
+    def simulator(X, params, tolerance=0.0):
+        # A rough run is off by 0.7 posterior deviations of the curve's level.
+        return problem.simulator(X, params) + bool(tolerance) * 0.7 * problem.noise / len(X) ** 0.5
+
+    truth = truths.establish(dataclasses.replace(problem, simulator=simulator), QUICK_RIDGE)
+    log_evidence, marginals = linear_closed_form(problem)
+    assert truth.effective_draws > 1000
+    assert truth.log_evidence == pytest.approx(log_evidence, abs=4 * truth.log_evidence_std)
+    levels = marginals.cdf(list(truth.quantiles.values()))
+    assert_allclose(levels, np.tile(truth.levels, (4, 1)), atol=2 * truth.effective_draws**-0.5)
 
 
 @pytest.mark.parametrize("seed", range(6))
