@@ -15,12 +15,15 @@ import numpy as np
 _STATEFUL = ("numpy.random", "random", "_random", "_io", "_thread", "threading", "logging")
 
 
-def fingerprint(value: Any, known: Callable[[Any], bytes | None] = lambda _: None) -> str:
+def fingerprint(
+    value: Any, known: Callable[[Any], bytes | None] = lambda _: None, *, by_state: bool = False
+) -> str:
     """A digest of a value. ``known`` may give that of any part, in place of its contents.
 
     Objects count by their class and their ``get_params`` or pickled state, and functions by their
     code and the values that they refer to. That cannot prove a simulator the same, which may read
-    files or keep state: see ``_base/reuse.py``.
+    files or keep state: see ``_base/reuse.py``. With ``by_state``, ``get_params`` is not asked, so
+    that every attribute counts.
 
     Stored fits hold the digests of tuples of arrays, which therefore may never change.
     """
@@ -34,7 +37,7 @@ def fingerprint(value: Any, known: Callable[[Any], bytes | None] = lambda _: Non
             digest = known(part) or _of_plain(part) or seen.get(id(part), (None, None))[1]
             if digest is None:
                 seen[id(part)] = part, _hash("cycle")
-                part_tag, contents = _describe(part)
+                part_tag, contents = _describe(part, by_state)
                 stack.append((part, part_tag, iter(contents), []))
                 break
             digests.append(digest)
@@ -67,7 +70,7 @@ def _of_plain(value: Any) -> bytes | None:
     return None
 
 
-def _describe(value: Any) -> tuple[str, Iterable[Any]]:
+def _describe(value: Any, by_state: bool) -> tuple[str, Iterable[Any]]:
     """A tag for the kind of value, and the parts that define it."""
     cls = type(value)
     if isinstance(value, list | tuple):
@@ -93,7 +96,7 @@ def _describe(value: Any) -> tuple[str, Iterable[Any]]:
         return "masked", [value.filled(), np.ma.getmaskarray(value)]
     if hasattr(cls, "__array__") and hasattr(value, "dtype"):
         return "array", _array(np.asarray(value.detach().cpu() if _is_tensor(value) else value))
-    if hasattr(cls, "get_params"):
+    if hasattr(cls, "get_params") and not by_state:
         return "estimator", [cls, defining_arguments(value)]
     if hasattr(cls, "items") and hasattr(cls, "keys"):
         return "dict", list(value.items())

@@ -14,6 +14,8 @@ Numerics = Literal["own", "finer", "uniform", "pybamm"]
 EARLIER: tuple[Numerics, ...] = ("uniform", "pybamm")
 
 numerics: ContextVar[Numerics] = ContextVar("numerics", default="own")
+# Whether an error of some 0.05 mV will do, where that saves much time.
+is_rough: ContextVar[bool] = ContextVar("is_rough", default=False)
 # The process of the estimator that makes this call, and that has checked the settings.
 calling_process: ContextVar[int | None] = ContextVar("calling_process", default=None)
 
@@ -26,6 +28,10 @@ class Discretised:
 
 def solved_with(chosen: Numerics, function: Callable[..., T], *arguments: Any) -> T:
     return _call_while(numerics, chosen, function, arguments)
+
+
+def solved_roughly(function: Callable[..., T], *arguments: Any) -> T:
+    return _call_while(is_rough, True, function, arguments)
 
 
 def called_from(process: int, function: Callable[..., T], *arguments: Any) -> T:

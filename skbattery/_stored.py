@@ -31,6 +31,8 @@ HOMES = {
     "PopulationCalibrator": "_population.estimator",
     "Population": "_population.inference",
     "Transfer": "_prediction.correction",
+    "FittedOutputs": "_prediction.fitted_outputs",
+    "Interpolation": "_prediction.interpolation",
     "HeldOutError": "_prediction.held_out",
     "EpCalibrator": "_propagation.estimator",
     "DescribedLike": "_selection.candidates",

@@ -40,7 +40,7 @@ ALLOWED = {
         METHODS, {"_base", "_core", "_execution", "_prediction", *STATISTICS, *METHODS}
     ),
     # Plots of predictions run the simulator, under the same guards as a fit.
-    "plots": {*skbattery.__all__, "features", "_execution"},
+    "plots": {*skbattery.__all__, "features", "_base", "_execution"},
 }
 PARTS = sorted(
     path.stem

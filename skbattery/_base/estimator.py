@@ -13,7 +13,7 @@ from typing import TYPE_CHECKING, Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
-from .._execution import Checkpoint, Runner
+from .._execution import Checkpoint, Runner, shared_workers
 from .._fingerprint import defining_arguments, fingerprint
 from .._numerics import called_from
 from .._statistics.prior import JointPrior, as_prior
@@ -76,7 +76,7 @@ class SimulatingEstimator(AskTellMixin, ABC):
                 self._fitted_settings = self._settings()
 
     def _fit(self, *data: Any) -> Self:
-        with self._keeping_last_fit_on_error():
+        with self._keeping_last_fit_on_error(), shared_workers():
             task = self._checked_task(data)
             if task.function is None:
                 raise TypeError(
@@ -130,16 +130,16 @@ class SimulatingEstimator(AskTellMixin, ABC):
         seed, checkpoint = validation.draw_seed(self.random_state), None
         earlier = earlier or Reuse()
         with ExitStack() as stack:
-            runner = stack.enter_context(self._runner(task.function, task.prior, task.shape))
+            stack.enter_context(shared_workers())
             if path is not None:
                 # Changed settings need no digest: the replay then proposes other points.
                 any_seed = not isinstance(self.random_state, int | np.integer)
                 checkpoint = Checkpoint(path, task.fingerprints(), seed, any_seed)
                 stack.enter_context(checkpoint)
-                loop = self._resume(task, checkpoint, earlier, runner)
+                loop = self._resume(task, checkpoint, earlier)
             else:
                 loop = self._start(task, seed, earlier)
-            loop.complete(runner, checkpoint, self.verbose)
+            loop.complete(self._runner_for, checkpoint, self.verbose)
         return loop
 
     def _settings(self) -> str:
@@ -147,7 +147,7 @@ class SimulatingEstimator(AskTellMixin, ABC):
         chosen = {name: value for name, value in params.items() if name not in _NOT_SETTINGS}
         return fingerprint([chosen, as_prior(self.prior)])
 
-    def _resume(self, task: Task, checkpoint: Checkpoint, warm: Reuse, runner: Runner) -> Loop:
+    def _resume(self, task: Task, checkpoint: Checkpoint, warm: Reuse) -> Loop:
         """Its repeats are not counted, so that the fit is the one that was never interrupted."""
         stored = [*checkpoint.earlier, *checkpoint.current.values()]
         if any(len(run.params) != len(task.prior.names) for run in stored):
@@ -155,7 +155,7 @@ class SimulatingEstimator(AskTellMixin, ABC):
                 f"The checkpoint {checkpoint.path} was made with different parameters. {_ELSEWHERE}"
             )
         source = f"The checkpoint {checkpoint.path}"
-        held = confirm(Reuse(stored), task, runner, source, _ELSEWHERE)
+        held = confirm(Reuse(stored), task, self._runner_for, source, _ELSEWHERE)
         if not held.is_exact:
             checkpoint.new_segment(supersedes=bool(held.guide))
         if held.guide and not warm.runs:
@@ -187,8 +187,8 @@ class SimulatingEstimator(AskTellMixin, ABC):
 
     def _confirmed(self, task: Task, earlier: Reuse | None = None) -> Reuse:
         remedy = "Its runs are kept. To start again, fit sklearn.base.clone(estimator)."
-        with self._runner(task.function, task.prior, task.shape) as runner:
-            return confirm(earlier or self._earlier(task), task, runner, "The last fit", remedy)
+        stored = earlier or self._earlier(task)
+        return confirm(stored, task, self._runner_for, "The last fit", remedy)
 
     def _conclude(self, loop: Loop) -> None:
         with one_thread():
@@ -203,6 +203,9 @@ class SimulatingEstimator(AskTellMixin, ABC):
 
     def _runner(self, function: Any, prior: JointPrior, shape: tuple[int, ...] | None) -> Runner:
         return Runner(function, prior.names, shape, self.n_jobs, self.timeout, prior.fixed)
+
+    def _runner_for(self, task: Task) -> Runner:
+        return self._runner(task.function, task.prior, task.shape)
 
     @property
     def failures_(self) -> pd.DataFrame:

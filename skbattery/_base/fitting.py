@@ -19,6 +19,7 @@ from .._statistics.noise_rules import (
     Key,
     NoisePriors,
     Series,
+    labelled,
     split_into_series,
 )
 from . import validation
@@ -57,11 +58,16 @@ class Calibrator(EvidenceRegressorMixin, PredictingEstimator):
         """
         return self._fit(X, y)
 
+    def _experiments_of_fit(self, X: np.ndarray, y: np.ndarray) -> Experiments:
+        """Those that a new fit takes the rows for."""
+        experiments = experiments_of(self.simulator, X)
+        if self._continues_guess():
+            return self._labelled(experiments, X, y)
+        return labelled(self.noise, experiments, X, y)
+
     def _series(self, X: np.ndarray, y: np.ndarray) -> list[Series]:
         """The training data under the noise model."""
-        experiments: Experiments = experiments_of(self.simulator, X)
-        if self._continues_guess():
-            experiments = self._labelled(experiments, X, y)
+        experiments = self._experiments_of_fit(X, y)
         return split_into_series(self.noise, X, y.reshape(len(y), -1), experiments=experiments)
 
     @abstractmethod

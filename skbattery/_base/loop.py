@@ -6,8 +6,8 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields
-from functools import cache
+from dataclasses import dataclass, fields, replace
+from functools import cache, partial
 from itertools import compress
 from typing import Any
 
@@ -20,6 +20,7 @@ from .._core import tuning
 from .._core.search import Outputs, Search, Steps
 from .._execution import Checkpoint, Run, Runner
 from .._fingerprint import fingerprint
+from .._statistics.condensing import Condensed
 from .._statistics.latent import LatentSpace
 from .._statistics.prior import JointPrior, latent_map
 from .._statistics.tensors import to_numpy
@@ -57,8 +58,12 @@ class Task:
         Without ``observed``, the best run is the one with the least output times this.
     simulates : bool
         False if the search only learns from runs that it is given.
-    rows : ndarray or None
-        The rows of each output that the search is sent, if it does not need them all.
+    condensed : Condensed or None
+        Has the rows of each output that the search is sent, if it does not need them all.
+    at_rows : callable or None
+        ``function`` for those rows alone. Runs then hold no others.
+    simulator_state : str
+        The simulator's digest before any run.
     """
 
     function: Callable[[dict[str, float]], Any] | None
@@ -70,18 +75,44 @@ class Task:
     observed: np.ndarray | None = None
     sign: float = 1.0
     simulates: bool = True
-    rows: np.ndarray | None = None
+    condensed: Condensed | None = None
+    at_rows: Callable[[dict[str, float]], Any] | None = None
+    simulator_state: str = ""
+
+    @property
+    def rows(self) -> np.ndarray | None:
+        return None if self.condensed is None else self.condensed.rows
+
+    def as_read(self) -> Task:
+        """The task of simulating just the rows that are read."""
+        if self.at_rows is None:
+            return self
+        assert self.observed is not None
+        observed = self.observed[self.rows]
+        read = replace(self, function=self.at_rows, shape=observed.shape, observed=observed)
+        return replace(read, condensed=None, at_rows=None)
+
+    def can_use(self, run: Run) -> bool:
+        """Whether the run holds the rows that are read."""
+        if run.rows is None or self.rows is None:
+            return run.rows is None or len(run.rows) == len(self.data[0])
+        return self.at_rows is not None and np.array_equal(run.rows, self.rows)
 
     def outputs_of(self, runs: Sequence[Run]) -> Outputs:
         """As the search takes them."""
-        if self.rows is None:
-            return [run.output for run in runs]
-        return [None if run.output is None else run.output[self.rows] for run in runs]
+        return [
+            run.output
+            if self.rows is None or run.rows is not None or run.output is None
+            else run.output[self.rows]
+            for run in runs
+        ]
 
-    def misfit(self, output: Any) -> float:
+    def misfit(self, run: Run) -> float:
+        assert run.output is not None
         if self.observed is None:
-            return self.sign * float(np.sum(output))
-        return float(np.sum((output - self.observed) ** 2))
+            return self.sign * float(np.sum(run.output))
+        observed = self.observed if run.rows is None else self.observed[run.rows]
+        return float(np.mean((run.output - observed) ** 2))
 
     def fingerprints(self) -> dict[str, str]:
         own = {"data": fingerprint(self.data)} if self.data else {}
@@ -158,7 +189,8 @@ class Loop:
         rng = np.random.default_rng([seed, len(earlier)] if earlier else seed)
         with one_thread():
             self.search = task.make_search(LatentSpace(task.prior, device), rng)
-        usable = [run for run in within_prior(earlier, task.prior) if run.is_conclusive]
+        inside = within_prior(earlier, task.prior)
+        usable = [run for run in inside if run.is_conclusive and task.can_use(run)]
         z = self.search.space.tensor(self.search.space.map.to_latent(_rows(usable, task.prior)))
         first = self.search.space.map.to_latent(_rows(within_prior(guide, task.prior), task.prior))
         self._steps = self._search_from(z, task.outputs_of(usable), self.search.space.tensor(first))
@@ -189,6 +221,8 @@ class Loop:
 
     def record(self, run: Run) -> None:
         del self.pending[run.index]
+        if run.rows is not None:  # One copy for all runs keeps a pickle small.
+            run = replace(run, rows=self.task.rows)
         self.received[run.index] = run
 
     def advance(self) -> None:
@@ -229,7 +263,7 @@ class Loop:
         unused = {index: run for index, run in stored.items() if index not in own}
         while self.pending:
             for index, params in list(self.pending.items()):
-                if index in unused and np.array_equal(unused[index].params, params):
+                if index in unused and self._answers(unused[index], params):
                     self.record(unused.pop(index))
             if self.pending:
                 break
@@ -239,7 +273,13 @@ class Loop:
         runs = [*self.earlier, *(stored[index] for index in sorted(stored))]
         return Loop(self.task, self._max_evals, self._device, self.seed, runs, self.n_spent)
 
-    def complete(self, runner: Runner, checkpoint: Checkpoint | None, verbose: Any) -> None:
+    def _answers(self, run: Run, params: np.ndarray) -> bool:
+        has_rows = run.rows is None if self.search.needs_all_rows else self.task.can_use(run)
+        return has_rows and np.array_equal(run.params, params)
+
+    def complete(
+        self, runner_for: Callable[[Task], Runner], checkpoint: Checkpoint | None, verbose: Any
+    ) -> None:
         """Simulate until the search is content or out of budget."""
         # Left to itself, the bar appears in a terminal or notebook once a fit proves long.
         options = {"disable": None, "delay": 3.0} if verbose == "auto" else {"disable": not verbose}
@@ -247,16 +287,28 @@ class Loop:
         with _Bar(total=self._max_evals, initial=done, unit="sim", leave=False, **options) as bar:
             self.search.on_own_runs = bar.update
 
-            def keep(run: Run) -> None:
+            def keep(rows: np.ndarray | None, run: Run) -> None:
+                run = run if run.output is None else replace(run, rows=rows)
                 if checkpoint is not None:
                     checkpoint.append(run)
                 self.record(run)
                 bar.update()
 
-            while self.pending:
-                runner.run(np.array(list(self.pending.values())), list(self.pending), keep)
-                self.advance()
-                bar.set_postfix(self.search.status, refresh=verbose is True)
+            def simulate(
+                task: Task, rows: np.ndarray | None, is_wanted: Callable[[], bool]
+            ) -> None:
+                with runner_for(task) as runner:
+                    while self.pending and is_wanted():
+                        points = np.array(list(self.pending.values()))
+                        runner.run(points, list(self.pending), partial(keep, rows))
+                        self.advance()
+                        bar.set_postfix(self.search.status, refresh=verbose is True)
+
+            if self.task.at_rows is not None:
+                simulate(
+                    self.task.as_read(), self.task.rows, lambda: not self.search.needs_all_rows
+                )
+            simulate(self.task, None, lambda: True)
 
 
 class _Bar(tqdm):

@@ -7,31 +7,39 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
+from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
 
-from .._execution import Run
+from .._execution import Run, shared_workers
 from .._experiments import ExperimentDescription, curves, experiments_of, from_labels, is_joint
 from .._fingerprint import fingerprint
+from .._numerics import solved_roughly
 from .._prediction.band import Band, FittedNoise
 from .._prediction.conditions import Conditions, routed
 from .._prediction.correction import Transfer
+from .._prediction.fitted_outputs import FittedOutputs, state_of, training_entries
 from .._prediction.fitted_tests import FittedTests, Question
 from .._prediction.held_out import HeldOutError, LinearResiduals, held_out_errors
+from .._prediction.interpolation import Interpolation
 from .._prediction.predictor import Prediction, Predictor
 from .._statistics.noise_rules import Experiments, Series, labelled
 from .._statistics.posterior import Posterior
 from .._statistics.prior import latent_map
-from ..exceptions import ExtrapolationWarning
-from ..noise import PerExperiment
+from ..exceptions import ExtrapolationWarning, FailedSimulationWarning
+from ..noise import ModelError, PerExperiment
 from . import validation
 from .estimator import SimulatingEstimator, bind
-from .moments import predictive_moments
+from .moments import Simulate, Spread, interpolated_spread, stored_spread, weighted_spread
+
+# Each fit's last few answers. They live apart from it, so that predicting leaves it unchanged.
+_RECENT: WeakKeyDictionary[Posterior, dict[str, Spread]] = WeakKeyDictionary()
+_N_RECENT = 4
 
 
 class PredictingEstimator(SimulatingEstimator):
-    """Keeps the training data, and predicts by simulating weighted nodes of the posterior."""
+    """Keeps the training data, and predicts from runs at a few nodes of the posterior."""
 
     simulator: Any
     noise: Any
@@ -46,6 +54,13 @@ class PredictingEstimator(SimulatingEstimator):
     _transfer: Transfer | None = None
     _held_out: list[HeldOutError] | None = None
     _has_asked_simulator = False
+    _interpolation: Interpolation | None = None
+    _outputs: FittedOutputs | None = None
+
+    def __setattr__(self, name: str, value: Any) -> None:
+        if name == "simulator" and self._outputs is not None and self._outputs.state is None:
+            self._outputs = None  # No digest could tell that they are another simulator's.
+        super().__setattr__(name, value)
 
     @abstractmethod
     def _fitted_noises(self) -> list[FittedNoise]:
@@ -98,6 +113,7 @@ class PredictingEstimator(SimulatingEstimator):
         """Before a new result replaces the old one."""
         self._has_asked_simulator = not self._continues_guess()
         self._transfer, self._held_out = None, []
+        self._interpolation = self._outputs = None
 
     def predict(
         self,
@@ -108,7 +124,9 @@ class PredictingEstimator(SimulatingEstimator):
         corrected: bool | str = "auto",
         include_noise: bool = True,
     ) -> Any:
-        """The posterior predictive mean, from a few dozen simulations at quadrature nodes.
+        """The posterior predictive mean, from a dozen simulations or as many more as it needs.
+
+        Training rows take none, and nor do rows that were among the last few asked for.
 
         A test counts as fitted or new by what it is, so its rows of a joint simulator and its own
         ``simulator`` give the same answer. Rows beyond the fitted temperatures, states of charge,
@@ -159,19 +177,24 @@ class PredictingEstimator(SimulatingEstimator):
                 "corrected=True needs residuals, which a likelihood-free fit lacks, as may one "
                 "stored by an earlier release. For the latter, fit again with warm_start=True."
             )
+        tests = self._fitted_tests()
+        band = Band(tests, self.noise, self._fitted_noises(), self._sites_of)
+        decision = (None if self._may_correct() else False) if is_auto else bool(corrected)
+        with shared_workers():
+            question = self._question(X, simulator, tests)[0]
+            return Predictor(tests, band, self._transfer).predict(question, decision, with_noise)
+
+    def _fitted_tests(self) -> FittedTests:
         params = self.map_params_
         experiments = self._experiments(self._X, self._y, params)
-        tests = FittedTests(self.simulator, experiments, self._X, self._y, params, self._held_out)
-        band = Band(tests, self.noise, self._fitted_noises(), self._sites_of)
-        question = self._question(X, self.simulator if simulator is None else simulator, tests)
-        decision = (None if self._may_correct() else False) if is_auto else bool(corrected)
-        return Predictor(tests, band, self._transfer).predict(question, decision, with_noise)
+        return FittedTests(self.simulator, experiments, self._X, self._y, params, self._held_out)
 
     def _may_correct(self) -> bool:
         return self._transfer is not None
 
-    def _question(self, X: Any, simulator: Any, tests: FittedTests) -> Question:
+    def _question(self, X: Any, simulator: Any, tests: FittedTests) -> tuple[Question, Spread]:
         """Simulate the rows at the nodes."""
+        simulator = self.simulator if simulator is None else simulator
         if simulator is self.simulator:
             X = validate_data(self, X, reset=False, dtype=np.float64)
         else:
@@ -194,13 +217,24 @@ class PredictingEstimator(SimulatingEstimator):
                 )
             raise
 
+        # Beside a model's error a solver's is small, and the interpolation measures it too.
+        is_rough = isinstance(self.noise, ModelError) and self._interpolation is not None
+
         def simulate(rows: np.ndarray, points: np.ndarray) -> list[Run]:
-            shape = (len(rows), *self._y.shape[1:]) if is_own else None
-            with self._runner(bind(function, rows), self.posterior_, shape) as runner:
+            shape, bound = (len(rows), *self._y.shape[1:]) if is_own else None, bind(function, rows)
+            if bound is not None and is_rough and points is not self._nodes:
+                bound = partial(solved_roughly, bound)
+            with self._runner(bound, self.posterior_, shape) as runner:
                 return runner.run(points, range(len(points)))
 
-        runs = simulate(X, self._nodes)
-        mean, variance = predictive_moments(runs, self._node_weights, self.posterior_)
+        # A simulator may count its calls, so it is recognised by the state in which it was left.
+        recent = _RECENT.setdefault(self.posterior_, {})
+        if (spread := recent.pop(state_of([simulator, X]), None)) is None:
+            entries = training_entries(tests, simulator, X)
+            spread = self._spread(X, entries, simulate, partial(experiments_of, simulator))
+            if is_own:
+                spread = spread.reshaped((len(X), *self._y.shape[1:]))
+        mean, variance = spread.mean, spread.variance
         if mean.ndim not in (1, 2) or len(mean) != len(X):
             raise ValueError(f"The simulator gives shape {mean.shape} for {len(X)} rows of X.")
         experiments: Experiments = experiments_of(simulator, X, params)
@@ -212,10 +246,65 @@ class PredictingEstimator(SimulatingEstimator):
         peak = np.array([[self.map_params_[name] for name in self.posterior_.names]])
 
         def at_peak(rows: np.ndarray) -> np.ndarray | None:
-            return simulate(rows, peak)[0].output
+            if (key := rows.tobytes()) not in spread.at_peak:
+                spread.at_peak[key] = simulate(rows, peak)[0].output
+            return spread.at_peak[key]
 
         conditions = Conditions.of(experiments, X, self.map_params_)
-        return Question(experiments, conditions, is_own, X, mean, variance, at_peak)
+        if not spread.lost:
+            recent[state_of([simulator, X])] = spread
+        for key in list(recent)[:-_N_RECENT]:
+            del recent[key]
+        return Question(experiments, conditions, is_own, X, mean, variance, at_peak), spread
+
+    def _spread(
+        self,
+        X: np.ndarray,
+        entries: np.ndarray,
+        simulate: Simulate,
+        describe: Callable[[np.ndarray], Experiments],
+    ) -> Spread:
+        """``entries`` says where each row's values lie among the training data, if they do."""
+        interpolation, outputs = self._interpolation, self._outputs
+        is_stored = entries.min(axis=1) >= 0
+        if outputs is None or not outputs.hold_for(self.simulator):
+            is_stored[:] = False
+        simulated = None
+        if not is_stored.all():
+            rows = X[~is_stored]
+            if interpolation is not None:
+                simulated = interpolated_spread(interpolation, simulate, rows, describe)
+            simulated = simulated or weighted_spread(
+                simulate(rows, self._nodes), self._node_weights, self.posterior_
+            )
+            if not is_stored.any():
+                return simulated
+        assert interpolation is not None and outputs is not None
+        stored = stored_spread(
+            interpolation, outputs, self._X, entries[is_stored], describe(X[is_stored])
+        )
+        return stored if simulated is None else stored.joined(simulated, is_stored)
+
+
+def interpolated_curves(
+    fit: PredictingEstimator, X: np.ndarray, simulator: Any, n_draws: int, random_state: Any
+) -> tuple[np.ndarray, np.ndarray] | None:
+    """Posterior draws and their outputs, from the runs of ``predict``. None if they would err."""
+    interpolation = fit._interpolation  # noqa: SLF001
+    if interpolation is None:
+        return None
+    with shared_workers(), warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "X does not have valid feature names")
+        warnings.simplefilter("ignore", FailedSimulationWarning)  # The plot has its own.
+        spread = fit._question(X, simulator, fit._fitted_tests())[1]  # noqa: SLF001
+    if not (spread.expansions and all(one.is_exact for _, one in spread.expansions)):
+        return None
+    rng = np.random.default_rng(validation.draw_seed(random_state))
+    chosen = rng.choice(len(interpolation.draws), n_draws, replace=False)
+    outputs = np.empty((n_draws, spread.mean.size))
+    for entries, expansion in spread.expansions:
+        outputs[:, entries] = interpolation.curves(expansion, chosen)
+    return interpolation.draws[chosen], outputs.reshape(n_draws, *spread.mean.shape)
 
 
 def _as_part_of_fit(

@@ -3,7 +3,7 @@
 from __future__ import annotations
 
 import warnings
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any
@@ -57,24 +57,47 @@ class Reuse:
     guide: Sequence[Run] = ()
 
 
-def confirm(stored: Reuse, task: Task, runner: Runner, source: str, remedy: str) -> Reuse:
+def confirm(
+    stored: Reuse, task: Task, runner_for: Callable[[Task], Runner], source: str, remedy: str
+) -> Reuse:
     """Repeat the best run and one other; raise :class:`OtherSimulatorError` if they differ.
 
     The other is a failed one if there is any. Should it succeed now, as after the simulator was
     mended, all failures are forgotten.
     """
     succeeded = [run for run in stored.runs if run.kind is None]
+    if not all(map(task.can_use, succeeded)):
+        warnings.warn(
+            f"{source} kept its runs at the rows that its ModelError needed, and this fit needs "
+            "others. So they only guide a new search.",
+            stacklevel=2,
+        )
+        return Reuse((), 0, False, _guide(succeeded, task))
+    with runner_for(task.as_read()) as runner:
+        return _repeated(stored, task, runner, source, remedy)
+
+
+def _guide(succeeded: Sequence[Run], task: Task) -> list[Run]:
+    best = sorted(succeeded, key=task.misfit)[:_N_BEST]
+    return list(dict.fromkeys([*best, *succeeded[:_N_FIRST]]))
+
+
+def _repeated(stored: Reuse, task: Task, runner: Runner, source: str, remedy: str) -> Reuse:
+    succeeded = whole = [run for run in stored.runs if run.kind is None]
+    if task.at_rows is not None:
+        outputs, task = task.outputs_of(whole), task.as_read()
+        succeeded = [Run(run.index, run.params, o) for run, o in zip(whole, outputs, strict=True)]
     failed = [run for run in stored.runs if run.kind is not None and run.is_conclusive]
     if not task.simulates or not (succeeded or failed):
         return stored
     repeater = _Repeater(task, runner, succeeded)
-    chosen = [min(succeeded, key=lambda run: task.misfit(run.output))] if succeeded else []
+    chosen = [min(succeeded, key=task.misfit)] if succeeded else []
     chosen += (failed[::-1] + [run for run in succeeded if run is not chosen[0]])[:1]
     kept, is_exact = list(stored.runs), stored.is_exact
     for run, again in zip(chosen, repeater.repeat(chosen), strict=True):
         if run.kind is not None:
             if again.kind is None:
-                kept, is_exact = succeeded, False
+                kept, is_exact = whole, False
             continue
         try:
             is_exact &= repeater.is_exact(run, again, chosen[0])
@@ -84,9 +107,7 @@ def confirm(stored: Reuse, task: Task, runner: Runner, source: str, remedy: str)
                 "is too much to reuse its runs, so they only guide a new search.",
                 stacklevel=2,
             )
-            best = sorted(succeeded, key=lambda one: task.misfit(one.output))[:_N_BEST]
-            guide = list(dict.fromkeys([*best, *succeeded[:_N_FIRST]]))
-            return Reuse((), repeater.n_repeats, False, guide)
+            return Reuse((), repeater.n_repeats, False, _guide(succeeded, task))
         except OtherSimulatorError as error:
             raise OtherSimulatorError(
                 f"{source} was made with a different simulator: {error}. {remedy}"

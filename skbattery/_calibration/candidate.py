@@ -16,9 +16,10 @@ from .._base.loop import one_thread
 from .._base.moments import predictive_moments
 from .._base.reuse import OtherSimulatorError, Reuse
 from .._core.results import fewer_nodes
+from .._execution import shared_workers
 from .._prediction.held_out import HeldOutError
 from .._statistics.likelihood import ResidualLikelihood
-from .._statistics.noise_rules import Series, condensed
+from .._statistics.noise_rules import Series
 from .._statistics.posterior import Posterior, weighted_samples
 from .._statistics.prior import latent_map
 from .._statistics.symmetry import within_limit
@@ -61,6 +62,7 @@ class Candidate:
         self._fits = list(fits) if self._runs.is_exact else []
         return self._runs.is_exact
 
+    @shared_workers()
     def fit(self, epsilon: float | None) -> SoberCalibrator:
         """A fitted clone, or an earlier one with the same settings. It gives no warnings."""
         fit = clone(self._given)
@@ -75,7 +77,7 @@ class Candidate:
         fit._check_resolution(loop)
         if self._has_rivals and fit.evidence_kind_ == "readings" and fit.converged_:
             assert isinstance(loop.search, CalibrationSearch)
-            halved = [one.with_readings(0.5) for one in condensed(loop.task.context, fit._y)[1]]
+            halved = [one.with_readings(0.5) for one in loop.search.likelihood.series]
             with one_thread():
                 fit._halved_log_evidence = loop.search.log_evidence_under(
                     ResidualLikelihood(halved)

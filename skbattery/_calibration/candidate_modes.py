@@ -99,14 +99,16 @@ def laplace_approximations(
 
 
 def find_candidate_modes(
-    emulator: ResidualEmulator, earlier: CandidateModes | None, rng: np.random.Generator
+    emulator: ResidualEmulator,
+    earlier: CandidateModes | None,
+    n_each: int,
+    rng: np.random.Generator,
 ) -> CandidateModes:
-    """Search the emulator from prior draws, from real runs, and from the earlier modes.
+    """Search the emulator from ``n_each`` prior draws and real runs, and from the earlier modes.
 
     Each search is for a maximum a posteriori (Kuhn et al., Eq. 12), in the latent space.
     """
     space = emulator.space
-    n_each = tuning.MODE_STARTS + tuning.MODE_STARTS_PER_DIM * space.dim
     known = emulator.z[:0] if earlier is None else earlier.relevant().means
     # Many modes suggest more, each with a small basin.
     n_drawn = n_each + (0 if earlier is None else tuning.STARTS_PER_MODE * earlier.n_explored)

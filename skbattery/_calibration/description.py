@@ -6,16 +6,18 @@ import math
 from abc import abstractmethod
 from collections.abc import Sequence
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 import numpy as np
+import torch
 from torch import Tensor
 
 from .._core import tuning
 from .._core.adaptation import AdaptiveSampler
-from .._core.results import describe, predictive_nodes
+from .._core.results import describe, posterior_draws, predictive_nodes
 from .._core.sampling import Cloud, LogDensity
 from .._core.search import Search, Steps
+from .._prediction.interpolation import Interpolation
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.mixture import Mixture
@@ -54,10 +56,7 @@ class ResidualModel(Protocol):
     @property
     def best_residuals(self) -> np.ndarray: ...
 
-    def coordinates(self, z: Tensor) -> Tensor:
-        """A few numbers that sum up the residuals, (n, k)."""
-
-    def residuals(self, z: Tensor) -> np.ndarray: ...
+    def residuals(self, z: Tensor, entries: Any = slice(None)) -> np.ndarray: ...
 
 
 @dataclass(frozen=True)
@@ -65,6 +64,7 @@ class Description:
     """The posterior with its peak, and weighted nodes for predictions, in physical units.
 
     ``residuals`` has one row per node. ``best_whitened`` are the best run's, over the noise.
+    ``outputs`` are the search's own at the nodes of the interpolation that follow the peak.
     """
 
     posterior: Posterior
@@ -74,6 +74,8 @@ class Description:
     residuals: np.ndarray
     best_whitened: np.ndarray
     coverage: Coverage
+    interpolation: Interpolation
+    outputs: list[np.ndarray]
 
 
 class CalibrationSearch(Search):
@@ -137,14 +139,33 @@ class CalibrationSearch(Search):
         )
         self.status = {"best RMSE": f"{rmse:.3g}", "log-evidence": f"{log_evidence:.2f}"}
 
-    def _describe(self, model: ResidualModel, log_posterior: LogDensity) -> None:
+    def _describe(
+        self,
+        model: ResidualModel,
+        log_posterior: LogDensity,
+        runs: Tensor,
+        outputs: list[np.ndarray],
+    ) -> None:
+        """``runs``, (n, d), with their flat ``outputs``, may serve as nodes of predictions."""
         cloud, space = self.result.cloud, self.space
-        nodes, weights = predictive_nodes(cloud, model.coordinates, self.rng)
+        posterior, peak = describe(
+            space, cloud, self.result.mixture, log_posterior, self.rng, self.ordered
+        )
+        drawn, at_peak = posterior_draws(cloud, self.rng), space.map.as_rows(peak)
+        z = torch.cat([cloud.z[drawn], space.tensor(space.map.to_latent(at_peak)), runs])
+        z, stride = space.symmetry.fold(z), 1 + len(self._observed) // tuning.TELLING_VALUES
+        some = np.nan_to_num(model.residuals(z, slice(None, None, stride)))
+        inputs = to_numpy(space.inputs(z))
+        params = space.map.to_physical(to_numpy(space.reported(z) if self.ordered else z))
+        params[len(drawn)] = at_peak
+        interpolation, used = Interpolation.of(params, inputs, some, len(drawn))
+        nodes, weights = predictive_nodes(cloud, drawn, space.tensor(some[: len(drawn)]), self.rng)
         residuals = model.residuals(nodes)
         check = self.result.check or (cloud.z[:0], weights[:0], weights[:0])
         checked, shares, ratios = map(to_numpy, check)
         self.description = Description(
-            *describe(space, cloud, self.result.mixture, log_posterior, self.rng, self.ordered),
+            posterior,
+            peak,
             space.map.to_physical(to_numpy(nodes)),
             to_numpy(weights),
             residuals,
@@ -156,10 +177,12 @@ class CalibrationSearch(Search):
                 shares,
                 ratios,
             ),
+            interpolation,
+            [outputs[i] for i in used],
         )
 
     def _simulate_peak(self) -> Steps:
-        self.has_run_peak = bool(self.remaining)
+        self.has_run_peak, self.needs_all_rows = bool(self.remaining), True
         if self.remaining:
             latent = self.space.map
             peak = self.space.tensor(latent.to_latent(latent.as_rows(self.description.peak)))

@@ -6,6 +6,7 @@ import math
 import numbers
 import warnings
 from collections.abc import Callable
+from dataclasses import replace
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
@@ -26,9 +27,11 @@ from .._core.search import Search
 from .._likelihood_free import Discrepancy, PseudoEvidence, PseudoEvidenceSearch
 from .._numerics import solved_with
 from .._prediction.band import FittedNoise
+from .._prediction.fitted_outputs import FittedOutputs, state_of
+from .._statistics.condensing import Condensed, is_understood
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import CustomLikelihood, ResidualLikelihood
-from .._statistics.noise_rules import Series, condensed, is_per_row
+from .._statistics.noise_rules import Experiments, Series, is_per_row
 from .._statistics.prior import JointPrior, as_prior
 from .._stored import published
 from ..exceptions import FailedSimulationWarning, NoiseModelWarning
@@ -36,7 +39,7 @@ from ..noise import ModelError
 from .description import CalibrationSearch
 from .exchangeable import declared_groups
 from .misfit import Misfit, experiment_names
-from .resolution import is_discretised, resolution_findings
+from .resolution import is_discretised, reading_error, reading_findings, resolution_findings
 from .reweighting import Coverage, log_evidence_change
 from .search import EvidenceSearch
 
@@ -225,7 +228,8 @@ default="uncertainty"
         self._check_criterion()
         prior = as_prior(self.prior)
         self._check_size(prior, y.size)
-        return self._task_for(X, y, prior, self._series(X, y), self.proposal)
+        task = self._task_for(X, y, prior, self._series(X, y), self.proposal)
+        return replace(task, simulator_state=state_of(self.simulator))
 
     def _tolerance(self) -> Any:
         if not (isinstance(self.tol, str) and self.tol == "auto"):
@@ -270,7 +274,9 @@ default="uncertainty"
         if start is not None and set(start.names) != set(prior.names):
             raise ValueError(f"proposal has {list(start.names)}, but prior {list(prior.names)}.")
 
-        rows, needed = condensed(series, y)
+        experiments = self._experiments_of_fit(X, y)
+        condensed = self._condense(series, X, y, experiments)
+        rows = condensed.rows
 
         def make_search(space: LatentSpace, rng: np.random.Generator) -> Search:
             if isinstance(self.exchangeable, str):
@@ -288,16 +294,23 @@ default="uncertainty"
                     **shared,
                 )
             likelihood = (
-                ResidualLikelihood(needed)
+                ResidualLikelihood(condensed.series(series))
                 if self.log_likelihood is None
                 else CustomLikelihood(series, self.log_likelihood, y)
             )
-            return self._evidence_search(
-                space, rng, X[rows], y[rows], likelihood=likelihood, describes=describes, **shared
-            )
+            shared |= {"likelihood": likelihood, "describes": describes}
+            return self._evidence_search(space, rng, X[rows], condensed.values, **shared)
 
-        function, sent = bind(self.simulator, X), None if len(rows) == len(y) else rows
-        return Task(function, y.shape, prior, (X, y), make_search, series, y, rows=sent)
+        task = Task(bind(self.simulator, X), y.shape, prior, (X, y), make_search, series, y)
+        if len(rows) == len(y):
+            return task
+        at_rows = bind(self.simulator, X[rows]) if all(map(is_understood, experiments)) else None
+        return replace(task, condensed=condensed, at_rows=at_rows)
+
+    def _condense(
+        self, series: list[Series], X: np.ndarray, y: np.ndarray, experiments: Experiments
+    ) -> Condensed:
+        return Condensed.of(series, X, y, experiments)
 
     def _evidence_search(
         self,
@@ -343,14 +356,22 @@ default="uncertainty"
         self.evidence_kind_ = "readings" if any(s.stretch is not None for s in series) else "true"
         self.posterior_, self.map_params_ = found.posterior, found.peak
         self._nodes, self._node_weights = found.nodes, found.node_weights
-        self._coverage = found.coverage
+        self._coverage, self._interpolation = found.coverage, found.interpolation
         experiments = self._experiments(X, y, found.peak)
         at_peak = [loop.runs[-1].output] if search.has_run_peak else []
         self._misfit = Misfit.of(X, y, at_peak, series, experiments)
         self.residuals_ = next((y - output for output in at_peak if output is not None), None)
-        rows, needed = condensed(series, y)
-        weighted = found.nodes, found.node_weights
-        self._learn_errors(X[rows], y[rows], needed, *weighted, -found.residuals)
+        needed, read = search.likelihood.series, loop.task.condensed
+        if self.residuals_ is not None and found.outputs and (read is None or loop.task.at_rows):
+            state = state_of(self.simulator)
+            steady = state if state == loop.task.simulator_state else None
+            self._outputs = FittedOutputs.of(y - self.residuals_, found.outputs, read, steady)
+        if read is not None and self.residuals_ is not None:
+            error = reading_error(series, y, read, y - self.residuals_)
+            self.log_evidence_std_ = math.hypot(self.log_evidence_std_, error)
+            self._too_coarse = tuple(reading_findings(error, len(read.rows), len(y)))
+        rows, values = (X, y) if read is None else (X[read.rows], read.values)
+        self._learn_errors(rows, values, needed, found.nodes, found.node_weights, -found.residuals)
         if self.log_likelihood is None:
             search.likelihood.adapt(found.residuals)  # The nodes reach further than the best runs.
             estimates = search.likelihood.estimates(found.residuals, found.node_weights)
@@ -372,7 +393,7 @@ default="uncertainty"
         self.n_evals_ += 1
         if run.output is not None:
             best = self._y - self.residuals_
-            self._too_coarse = tuple(resolution_findings(self._y, best, run.output, experiments))
+            self._too_coarse += tuple(resolution_findings(self._y, best, run.output, experiments))
 
     def _adopt_pseudo_evidence(self, search: PseudoEvidenceSearch, result: PseudoEvidence) -> None:
         self.evidence_kind_, self.epsilon_ = "pseudo", float(result.epsilon)

@@ -20,10 +20,11 @@ from .._core import tuning
 from .._core.quadrature import without_guesswork
 from .._core.results import fewer_nodes
 from .._core.search import Steps
-from .._execution import Run
+from .._execution import Run, shared_workers
 from .._experiments import curves
 from .._prediction.folds import folds_by_block, folds_by_test
 from .._prediction.table import disagreement, disputed, scores
+from .._statistics.condensing import Condensed
 from .._statistics.latent import LatentSpace
 from .._statistics.noise_rules import is_per_row
 from .._statistics.prior import latent_map
@@ -60,6 +61,12 @@ class _PosteriorSearch(EvidenceSearch):
 
 
 class _Refit(SoberCalibrator):
+    # Its part of the rows at which the stored runs were read.
+    _condensed: Condensed | None = None
+
+    def _condense(self, *data: Any) -> Condensed:
+        return self._condensed or super()._condense(*data)
+
     def _evidence_search(
         self,
         space: LatentSpace,
@@ -74,6 +81,7 @@ class _Refit(SoberCalibrator):
         )
 
 
+@shared_workers()
 def held_out_table(fit: Calibrator) -> tuple[pd.DataFrame, list[tuple[str, type[Warning]]]]:
     """The result of ``validate``, and its warnings."""
     import pandas as pd
@@ -96,7 +104,7 @@ def held_out_table(fit: Calibrator) -> tuple[pd.DataFrame, list[tuple[str, type[
         tested = curves(fit._experiments(X[rows], y[rows]), y[rows])
         # A band takes one more run of each curve.
         budget = n_left // (len(folds) - n_done) - len(tested)
-        refit = _without(fit, rows, stored.runs, budget)
+        refit = _without(fit, task.condensed, rows, stored.runs, budget)
         n_left -= refit.n_evals_ - len(stored.runs) + len(refit._nodes) + len(tested)
         posteriors[name], names = refit.posterior_, disputed(fit.posterior_, refit.posterior_)
         moved |= dict.fromkeys(names)
@@ -127,15 +135,30 @@ def _refit(fit: Calibrator, rows: np.ndarray, max_evals: int) -> _Refit:
     )
 
 
-def _without(fit: Calibrator, held_out: np.ndarray, runs: Sequence[Run], budget: int) -> _Refit:
+def _cut(run: Run, rows: np.ndarray) -> Run:
+    """For data that hold only these rows."""
+    if run.output is None:
+        return run
+    if run.rows is None:
+        return replace(run, output=run.output[rows])
+    kept = np.isin(run.rows, rows)
+    return replace(run, output=run.output[kept], rows=np.searchsorted(rows, run.rows[kept]))
+
+
+def _without(
+    fit: Calibrator, read: Condensed | None, held_out: np.ndarray, runs: Sequence[Run], budget: int
+) -> _Refit:
     """The fit to all other rows. Its new runs and its nodes together keep to the budget."""
     rows = np.setdiff1d(np.arange(len(fit._X)), held_out)
     n_nodes = max(min(len(fit._nodes), int(tuning.REFIT_NODE_SHARE * budget)), 1)
     refit = _refit(fit, rows, len(runs) + max(budget - n_nodes, 0))
-    kept = [run if run.output is None else replace(run, output=run.output[rows]) for run in runs]
+    refit._condensed = read and read.among(rows)
+    kept = [_cut(run, rows) for run in runs]
     refit._conclude(refit._run(refit._task(fit._X[rows], fit._y[rows]), Reuse(kept)))
-    z = latent_map(refit.posterior_.prior).to_latent(refit._nodes)
     n_nodes = max(budget - (refit.n_evals_ - len(runs)), 1)
+    assert refit._interpolation is not None
+    refit._interpolation = refit._interpolation.with_nodes(n_nodes)
+    z = latent_map(refit.posterior_.prior).to_latent(refit._nodes)
     with one_thread():
         chosen, weights = fewer_nodes(
             to_tensor(z, CPU),

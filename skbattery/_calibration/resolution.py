@@ -1,20 +1,49 @@
-"""Whether a simulator is solved finely enough for the fit that it has given."""
+"""Whether a simulator is solved finely enough, and read at enough rows, for its fit."""
 
 from __future__ import annotations
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 
 import numpy as np
 
 from .._base.diagnostics import name_of
 from .._experiments import curves
 from .._numerics import Discretised
-from .._statistics.noise_rules import Experiments
+from .._statistics.condensing import Condensed
+from .._statistics.likelihood import ResidualLikelihood
+from .._statistics.noise_rules import Experiments, Series
 from .misfit import experiment_names
 
 # A change matters beyond this share of the misfit, unless it is below this share of the curve's
 # own deviation.
 _OF_MISFIT, _OF_CURVE = 0.25, 1e-3
+# Nats. Less moves no interval noticeably.
+_GROSS_READING_ERROR = 0.5
+
+
+def reading_error(
+    whole: Sequence[Series], y: np.ndarray, condensed: Condensed, output: np.ndarray
+) -> float:
+    """The nats by which one run's likelihood at the rows read differs from that at all rows."""
+
+    def log_likelihood(series: Sequence[Series], residuals: np.ndarray) -> float:
+        likelihood = ResidualLikelihood(series)
+        likelihood.adapt(flat := residuals.reshape(1, -1))
+        return float(likelihood(flat)[0])
+
+    read = log_likelihood(condensed.series(whole), output[condensed.rows] - condensed.values)
+    return abs(read - log_likelihood(whole, output - y))
+
+
+def reading_findings(error: float, n_read: int, n_rows: int) -> list[str]:
+    if error < _GROSS_READING_ERROR:
+        return []
+    return [
+        f"The fit read the simulator at {n_read:,} of the {n_rows:,} rows, which changes the best "
+        f"parameters' log-likelihood by {error:.2g}. The evidence's error includes that, but the "
+        "intervals may be off. The simulator has detail that neither the data nor the current "
+        "show, or the data have no noise. Fit fewer rows, such as 500 of each test."
+    ]
 
 
 def is_discretised(experiments: Experiments) -> bool:

@@ -64,7 +64,10 @@ class EvidenceSearch(CalibrationSearch):
             return
         yield from self._converge(check_size)
         if self._describes:
-            self._describe(self.emulator, self.emulator.log_posterior)
+            # Only a passed check is sure to have left runs all over the posterior.
+            n_runs = 0 if self.result.doubts or self.result.check is None else len(self.emulator.z)
+            runs = self.emulator.z[:n_runs], [self.emulator.output_of(i) for i in range(n_runs)]
+            self._describe(self.emulator, self.emulator.log_posterior, *runs)
             yield from self._simulate_peak()
 
     def _check_size(self) -> int:

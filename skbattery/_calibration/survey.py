@@ -123,8 +123,10 @@ class Surveyor:
 
     def __init__(self, emulator: ResidualEmulator, negligible: float, rng: np.random.Generator):
         self._emulator, self._negligible, self._rng = emulator, negligible, rng
+        self._pace = tuning.pace(emulator.space.dim)
+        model = emulator if self._pace.reuses_slopes else None
         self.sampler = AdaptiveSampler(
-            emulator.space, emulator.log_posterior, emulator.linearise, rng
+            emulator.space, emulator.log_posterior, emulator.linearise, rng, model
         )
         self._patience = max(
             1 / (tuning.MISSING_SHARE * negligible), tuning.TRIALS_PER_DIM * emulator.space.dim
@@ -140,7 +142,10 @@ class Surveyor:
 
     def survey(self, must_sample: bool) -> Survey:
         emulator, dim = self._emulator, self._emulator.space.dim
-        self._modes = modes = find_candidate_modes(emulator, self._modes, self._rng)
+        n_starts = tuning.MODE_STARTS + tuning.MODE_STARTS_PER_DIM * min(dim, tuning.FEW_PARAMS)
+        if self._n_fruitless >= self._patience and not must_sample:
+            n_starts = int(self._pace.late_share * n_starts)
+        self._modes = modes = find_candidate_modes(emulator, self._modes, n_starts, self._rng)
         sample, log_total = None, modes.log_explored
         if must_sample or float(modes.error[: tuning.N_MODES_JUDGED].min()) <= tuning.VAGUE_ERROR:
             sample = self._draw(local := self.sampler.thickened(modes.relevant()))
@@ -181,11 +186,11 @@ class Surveyor:
 
     def _draw(self, local: Mixture) -> Sample:
         earlier = self._sample.mixture if self._sample else None
-        n = tuning.DRAWS + tuning.DRAWS_PER_DIM * self._emulator.space.dim
+        n = tuning.DRAWS + tuning.DRAWS_PER_DIM * min(self._emulator.space.dim, tuning.FEW_PARAMS)
         mixture = self.sampler.covering(earlier, local, tuning.NEW_MODES_SHARE)
         for _ in range(tuning.DRAWING_ATTEMPTS):
             cloud, mixture = self.sampler.step(mixture, n, tuning.MAX_MIXTURE)
-            if cloud.efficiency > tuning.FAIR_EFFICIENCY:
+            if cloud.efficiency > self._pace.fair_efficiency:
                 break
         self._sample = Sample.of(self._emulator, cloud, mixture)
         return self._sample

@@ -14,6 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from .._statistics.tensors import identity_like, to_numpy
 from .kernels.covariance import Covariance, blocks
 from .least_squares import with_jacobian
 
@@ -29,7 +30,7 @@ _NUGGET_REACH = 3
 # Shares of the diagonal that are added to it: always, and in turn if it is still indefinite. A
 # kernel's size may change by decades between points, and its rounding errors with it.
 _ROUNDING = 1e-13
-_JITTERS = [10.0**exponent for exponent in range(-12, 1)]
+_JITTERS = [10.0**exponent for exponent in range(-12, 0)]
 
 
 def leave_one_out(alpha: Tensor, precisions: Tensor) -> tuple[Tensor, Tensor]:
@@ -138,25 +139,30 @@ class SharedKernelGP:
         """
         n, nuggets = len(x), self.nuggets_at(x, nugget_weights)
         gram = self.kernel.gram(x)
-        factor = factorise(gram.matrix, nuggets)
-        alpha = torch.cholesky_solve(y, factor)
-        misfit = float((alpha * y).sum()) + 1e-30
-        value = 0.5 * n * math.log(misfit) + float(factor.diagonal().log().sum()) + gram.penalty
-        excess = max(self._log_nuggets[1] + math.log(misfit / n) - log_limit, 0.0)
-        value += n * excess**2 / 2
-        slope = torch.addmm(
-            torch.cholesky_inverse(factor),
-            alpha,
-            alpha.T,
-            beta=0.5,
-            alpha=-n * (0.5 + excess) / misfit,
-        )
-        diagonal = slope.diagonal() * _NUGGET_STEP
-        by_nuggets = [
-            float(diagonal.sum()) * self.nugget,
-            float(diagonal @ (nuggets - self.nugget)) + n * excess * _NUGGET_STEP,
-        ]
-        return value / n, np.concatenate([by_nuggets, gram.gradient(slope)]) / n
+
+        def evaluate(factor: Tensor, failed: Tensor) -> np.ndarray:
+            alpha = torch.cholesky_solve(y, factor)
+            misfit = (alpha * y).sum() + 1e-30
+            excess = (self._log_nuggets[1] - log_limit + (misfit / n).log()).clamp(min=0)
+            value = (
+                n * (misfit.log() + excess**2) / 2 + factor.diagonal().log().sum() + gram.penalty
+            )
+            pull = alpha * (-n * (0.5 + excess) / misfit)
+            slope = torch.addmm(torch.cholesky_inverse(factor), pull, alpha.T, beta=0.5)
+            diagonal = slope.diagonal() * _NUGGET_STEP
+            by_weight = diagonal @ (nuggets - self.nugget) + n * excess * _NUGGET_STEP
+            first = torch.stack(
+                [failed.to(value.dtype), value, diagonal.sum() * self.nugget, by_weight]
+            )
+            # All in one copy, since another device stops for each.
+            return to_numpy(torch.cat([first, gram.gradient(slope)]))
+
+        factor, failed = _cholesky(gram.matrix, nuggets)
+        found = evaluate(factor.where(failed == 0, identity_like(factor)), failed)
+        if found[0]:
+            gram = self.kernel.gram(x)  # Its gradient can be taken only once.
+            found = evaluate(factorise(gram.matrix, nuggets), 0 * failed)
+        return float(found[1]) / n, found[2:] / n
 
     @torch.no_grad()
     def condition(self, x: Tensor, y: Tensor, nugget_weights: Tensor | None = None) -> None:
@@ -183,9 +189,15 @@ class SharedKernelGP:
     @torch.no_grad()
     def linearised_at(self, x: Tensor) -> tuple[Tensor, Tensor]:
         """The mean, and its slopes of shape (n, d, k)."""
-        parts = [(k @ self._alpha, dk @ self._alpha) for k, dk in self._basis.with_slopes(x)]
-        means, slopes = zip(*parts, strict=True)
-        return torch.cat(means) + self.centre, torch.cat(slopes, 1).transpose(0, 1)
+        weights, (n, d) = self._alpha.T.contiguous(), x.shape
+        means, slopes = x.new_empty((n, len(weights))), x.new_empty((n, d, len(weights)))
+        first = 0
+        for k, dk in self._basis.with_slopes(x):
+            rows = slice(first, first := first + len(k))
+            means[rows] = k @ self._alpha
+            # With the few outputs in front, BLAS takes a third less time.
+            slopes[rows] = (weights @ dk.flatten(0, 1).T).view(-1, d, len(k)).permute(2, 1, 0)
+        return means + self.centre, slopes
 
     @torch.no_grad()
     def linearised_with_variance(self, x: Tensor) -> tuple[Tensor, Tensor, Tensor, Tensor]:
@@ -237,11 +249,11 @@ class SharedKernelGP:
         precision = torch.cholesky_inverse(self._factor)
         kept = torch.ones_like(self.nuggets, dtype=torch.bool)
         for _ in range(len(kept) - n_kept):
-            dropped = int((precision.diagonal() * self.nuggets).where(kept, -1.0).argmax())
+            dropped = (precision.diagonal() * self.nuggets).where(kept, -1.0).argmax(0, True)
             # The Schur complement is the precision of the remaining points.
-            column = precision[dropped].clone()
-            precision.addr_(column, column, alpha=-1 / float(column[dropped]))
-            kept[dropped] = False
+            column = precision[dropped][0]
+            precision.addr_(column, -column / column[dropped])
+            kept.index_fill_(0, dropped, False)
         return kept
 
 
@@ -250,12 +262,15 @@ def _unexplained(prior: Tensor, explained: Tensor) -> Tensor:
     return (prior * (1 - _ROUNDING) - explained).clamp_(min=1e-20)
 
 
-def factorise(gram: Tensor, nuggets: Tensor) -> Tensor:
+def _cholesky(gram: Tensor, nuggets: Tensor, jitter: float = 0.0) -> tuple[Tensor, Tensor]:
     matrix = gram.clone()
-    matrix.diagonal().mul_(1 + _ROUNDING).add_(nuggets)
-    factor, failed = torch.linalg.cholesky_ex(matrix)
-    for jitter in _JITTERS:
+    matrix.diagonal().mul_(1 + _ROUNDING).add_(nuggets).mul_(1 + jitter)
+    return torch.linalg.cholesky_ex(matrix)
+
+
+def factorise(gram: Tensor, nuggets: Tensor) -> Tensor:
+    for jitter in [0.0, *_JITTERS]:
+        factor, failed = _cholesky(gram, nuggets, jitter)
         if not failed:
             return factor
-        factor, failed = torch.linalg.cholesky_ex(matrix + jitter * matrix.diagonal().diag())
     raise ValueError("The kernel matrix is not positive definite; check the kernel given.")

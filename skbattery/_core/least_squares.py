@@ -103,23 +103,28 @@ class Descent:
             self._damping.fill_(damping)
         self.active = torch.ones_like(self.cost, dtype=torch.bool)
 
-    def step(self, lag: Tensor) -> None:
-        """Move the active searches. ``lag``, (m,), is each one's cost above its best rival's."""
-        i = self.active.nonzero()[:, 0]
-        damping, gradient = self._damping[i], self._gradient[i]
+    def step(self, lag: Tensor) -> bool:
+        """Move the active searches, if any are left.
+
+        ``lag``, (m,), is each one's cost above its best rival's.
+        """
+        if not len(i := self.active.nonzero()[:, 0]):
+            return False
+        damping, gradient, information = self._damping[i], self._gradient[i], self.information[i]
         ridge = damping[:, None, None] * identity_like(self._precision)
-        step = damped_step(self.information[i] + self._precision + ridge, gradient)
+        step = damped_step(information + self._precision + ridge, gradient)
         moved = self._confine(self.z[i] + step)
-        cost, moved_gradient, information = self._linearise(moved, i)
+        cost, moved_gradient, moved_information = self._linearise(moved, i)
         better, promised = cost < self.cost[i], -(step * gradient).sum(1)
         self.active[i] = promised > _LEAST_GAIN + _GAIN_PER_LAG * lag[i]
         # Adding the curvature along a bad step shortens the next, however small the damping.
         curvature = promised / step.square().sum(1).clamp(min=1e-30)
         self._damping[i] = (damping / _RELAXING).where(better, _TIGHTENING * damping + curvature)
-        j = i[better]
-        self.z = self.z.index_copy(0, j, moved[better])
-        self.cost[j], self._gradient[j] = cost[better], moved_gradient[better]
-        self.information[j] = information[better]
+        self.z = self.z.index_copy(0, i, moved.where(better[:, None], self.z[i]))
+        self.cost[i] = cost.where(better, self.cost[i])
+        self._gradient[i] = moved_gradient.where(better[:, None], gradient)
+        self.information[i] = moved_information.where(better[:, None, None], information)
+        return True
 
     def merge(self) -> None:
         """Keep only the best of searches that have met, and sort them, best first."""
@@ -138,10 +143,10 @@ def local_optima(
     """
     descent = Descent(lambda z, _: linearise(z), space, starts, space.symmetry.fold)
     for n_done in range(1, n_steps + 1):
-        descent.step(descent.cost - descent.cost.min())
-        if n_done == n_steps or n_done % _MERGE_EVERY == 0 or not descent.active.any():
+        has_moved = descent.step(descent.cost - descent.cost.min())
+        if n_done == n_steps or n_done % _MERGE_EVERY == 0 or not has_moved:
             descent.merge()
-        if not descent.active.any():
+        if not has_moved:
             break
     return Optima(descent.z, descent.information)
 

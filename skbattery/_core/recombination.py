@@ -12,7 +12,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from .._statistics.tensors import resample
+from .._statistics.tensors import resample, to_numpy, to_tensor
 from . import tuning
 
 # Maps two tensors of candidate indices to the covariance matrix between those candidates.
@@ -47,22 +47,11 @@ def recombine(
     points and their positive weights.
     """
     moments = torch.cat([torch.ones_like(weights)[:, None], _standardised(features, weights)], 1)
-    n_moments = moments.shape[1]
-    index = torch.tensor(rng.permutation(len(weights)), device=weights.device)
-    index = index[weights[index] > 0]
-    weights = weights[index]
-    columns = moments if objective is None else torch.cat([moments, objective[:, None]], 1)
-    while len(index) > n_moments:
-        n_groups = min(len(index), 2 * n_moments)
-        group = torch.arange(len(index), device=index.device) % n_groups
-        mass = _group_sums(weights[:, None], n_groups)[:, 0]
-        centres = _group_sums(weights[:, None] * columns[index], n_groups) / mass[:, None]
-        gain = None if objective is None else centres[:, -1]
-        weights = (
-            weights / mass[group] * _caratheodory(centres[:, :n_moments], mass, gain, rng)[group]
-        )
-        index, weights = index[weights > 0], weights[weights > 0]
-    return index, weights
+    extra = [weights] if objective is None else [objective, weights]
+    # Each step hangs on a number from the last, for which any other device would have to stop.
+    table = to_numpy(torch.column_stack([moments, *extra]))
+    index, mass = _reduced(table[:, :-1], table[:, -1], moments.shape[1], rng)
+    return torch.tensor(index, device=weights.device), to_tensor(mass, weights.device)
 
 
 def _standardised(features: Tensor, weights: Tensor) -> Tensor:
@@ -71,43 +60,55 @@ def _standardised(features: Tensor, weights: Tensor) -> Tensor:
     return centred / (share @ centred.square()).sqrt().clamp(min=1e-150)
 
 
-def _group_sums(rows: Tensor, n_groups: int) -> Tensor:
-    padded = torch.nn.functional.pad(rows, (0, 0, 0, -len(rows) % n_groups))
-    return padded.view(-1, n_groups, rows.shape[1]).sum(0)
+def _reduced(
+    columns: np.ndarray, weights: np.ndarray, n_moments: int, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray]:
+    """A column beyond the first ``n_moments`` is the objective."""
+    index = rng.permutation(len(weights))
+    index = index[weights[index] > 0]
+    weights = weights[index]
+    while len(index) > n_moments:
+        n_groups = min(len(index), 2 * n_moments)
+        group = np.arange(len(index)) % n_groups
+        mass = np.bincount(group, weights)
+        rows = np.pad(weights[:, None] * columns[index], [(0, -len(index) % n_groups), (0, 0)])
+        centres = rows.reshape(-1, n_groups, rows.shape[1]).sum(axis=0) / mass[:, None]
+        gain = centres[:, -1] if columns.shape[1] > n_moments else None
+        kept = _caratheodory(centres[:, :n_moments], mass, gain, rng)
+        weights = weights / mass[group] * kept[group]
+        index, weights = index[weights > 0], weights[weights > 0]
+    return index, weights
 
 
 def _caratheodory(
-    moments: Tensor, weights: Tensor, gain: Tensor | None, rng: np.random.Generator
-) -> Tensor:
+    moments: np.ndarray, weights: np.ndarray, gain: np.ndarray | None, rng: np.random.Generator
+) -> np.ndarray:
     """Move the weights along directions that keep the moments, until each zeroes one weight.
 
     ``moments`` is (n, m + 1), and ``weights`` and ``gain`` are (n,). A step goes up the ``gain``,
     or else either way, with the odds that make its mean zero.
     """
-    free = torch.linalg.qr(moments, mode="complete").Q[:, moments.shape[1] :]
-    weights = weights.clone()
+    free = np.linalg.qr(moments, mode="complete").Q[:, moments.shape[1] :]
     while free.shape[1]:
-        direction = free[:, 0]
         uphill = None if gain is None else gain @ free
-        guided = uphill is not None and float(uphill.abs().max()) > 1e-100
-        if uphill is not None and guided:
-            direction = free @ uphill
-        rates = direction / weights.clamp(min=1e-250)
-        falling, rising = int(rates.argmin()), int(rates.argmax())
+        guided = uphill is not None and np.abs(uphill).max() > 1e-100
+        direction = free @ uphill if guided else free[:, 0]
+        rates = direction / np.maximum(weights, 1e-250)
+        falling, rising = rates.argmin(), rates.argmax()
         forward, backward = -1 / float(rates[falling]), 1 / float(rates[rising])
         go_forward = guided or rng.random() * (forward + backward) < backward
         removed = falling if go_forward else rising
-        weights.add_(direction, alpha=forward if go_forward else -backward).clamp_(min=0)
+        weights = np.maximum(weights + (forward if go_forward else -backward) * direction, 0)
         weights[removed] = 0
-        free = _without_row(free, removed)
+        free = _without_row(free, int(removed))
     return weights
 
 
-def _without_row(basis: Tensor, row: int) -> Tensor:
+def _without_row(basis: np.ndarray, row: int) -> np.ndarray:
     """An orthonormal basis of the vectors in the span that vanish at ``row``, by Householder."""
-    mirror = basis[row] / basis[row].norm()
+    mirror = basis[row] / np.linalg.norm(basis[row])
     mirror[0] += 1.0 if mirror[0] >= 0 else -1.0
-    reflected = torch.addr(basis, basis @ mirror, mirror, alpha=-2 / float(mirror @ mirror))[:, 1:]
+    reflected = basis[:, 1:] - np.outer(basis @ mirror * (2 / (mirror @ mirror)), mirror[1:])
     reflected[row] = 0
     return reflected
 

@@ -2,7 +2,6 @@
 
 from __future__ import annotations
 
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
@@ -19,7 +18,7 @@ from .random_search import climb
 from .recombination import recombine
 from .sampling import Cloud, LogDensity
 
-_MAX_SAMPLES = 8192
+_MAX_SAMPLES, _N_PREDICTIVE = 8192, 4096
 # Components belong to one mode if this share of the smaller could be mistaken for the other.
 _OVERLAP = 0.004
 _SMALLEST_MODE = 0.002
@@ -52,7 +51,7 @@ def describe(
     component = mixture.log_joint(z).argmax(1)
 
     def reported(points: Tensor) -> Tensor:
-        return points.gather(1, space.reported_columns(points)) if ordered else points
+        return space.reported(points) if ordered else points
 
     factors = mixture.factors
     if ordered and space.block_order is not None and space.symmetry.groups:
@@ -147,17 +146,22 @@ def mode_labels(mixture: Mixture, rng: np.random.Generator) -> Tensor:
     return torch.tensor(labels, device=confusion.device)
 
 
+def posterior_draws(cloud: Cloud, rng: np.random.Generator) -> Tensor:
+    """The indices of enough equally weighted draws for the moments of a prediction, shuffled."""
+    chosen = resample(cloud.weights, _N_PREDICTIVE, rng)
+    return chosen[torch.tensor(rng.permutation(len(chosen)), device=chosen.device)]
+
+
 def predictive_nodes(
-    cloud: Cloud, outputs: Callable[[Tensor], Tensor] | None, rng: np.random.Generator
+    cloud: Cloud, chosen: Tensor, outputs: Tensor | None, rng: np.random.Generator
 ) -> tuple[Tensor, Tensor]:
-    """A few dozen weighted points with the first two moments of parameters and emulated outputs."""
-    chosen = resample(cloud.weights, 4096, rng)
+    """A few dozen of the chosen draws, weighted to keep their two moments and their outputs'."""
     z = cloud.z[chosen]
     features = [_moments(z, max(1, min(z.shape[1], 10)))]
     if outputs is not None:
         # Estimates of the noise follow the log-likelihood, also where it is far from a parabola.
         log_likelihood = cloud.log_target[chosen] + z.square().sum(1) / 2
-        features += [_moments(outputs(z), 4), (log_likelihood - log_likelihood.mean())[:, None]]
+        features += [_moments(outputs, 4), (log_likelihood - log_likelihood.mean())[:, None]]
     index, weights = recombine(torch.cat(features, 1), torch.full_like(z[:, 0], 1 / len(z)), rng)
     return z[index], weights
 

@@ -12,6 +12,7 @@ from __future__ import annotations
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 
 import numpy as np
 import torch
@@ -27,6 +28,7 @@ from .._statistics.mixture import (
 from .._statistics.tensors import identity_like, normal_like, resample, to_tensor
 from .least_squares import Linearised, damped_step
 from .sampling import Cloud, LogDensity, Sampler
+from .tangents import TangentModel, Tangents
 
 # A ridge of length l strays from a straight line by about l², so a direction is stiff if it is
 # thinner than that, and than this share of l, all in prior deviations. The stiffest directions
@@ -42,10 +44,20 @@ _PEAK_NATS = 5.0
 _ACROSS_DOF = 10.0
 # Draws that show how far a Laplace approximation's ridge bends away from it.
 _N_PILOTS = 8
+# For each level, the steps that take new slopes where the earlier ones may be reused.
+_FRESH_STEPS = ((1, 3, 5), (2, 4))
+# Draws that are moved at a time, whose matrices then stay in the processor's cache.
+_BLOCK_DRAWS = 1024
+
+# Linearises points on some of the paths, by their indices, after so many steps.
+_OnPaths = Callable[[Tensor, Tensor, int], Linearised]
 
 
 class RidgeSampler(Sampler):
-    """A sampler that also knows the target's Gauss-Newton form, from ``linearise``."""
+    """A sampler that also knows the target's Gauss-Newton form, from ``linearise``.
+
+    Given the ``model`` behind that, most steps towards a ridge reuse earlier slopes.
+    """
 
     def __init__(
         self,
@@ -53,9 +65,10 @@ class RidgeSampler(Sampler):
         log_target: LogDensity,
         linearise: Callable[[Tensor], Linearised],
         rng: np.random.Generator,
+        model: TangentModel | None = None,
     ) -> None:
         super().__init__(space, log_target, rng)
-        self._linearise = linearise
+        self._linearise, self._model = linearise, model
 
     def _frames(self, mixture: Mixture) -> tuple[Tensor, Tensor, Tensor]:
         """Each component's axes, sloppiest first; its factor in them; and their levels, (k, d).
@@ -73,31 +86,41 @@ class RidgeSampler(Sampler):
             levels, length = levels + stiff, (widths * stiff).amax(1, True)
         return axes, safe_cholesky(rotated), levels
 
-    def _descend(self, start: Tensor, across: Tensor) -> tuple[Tensor, Tensor]:
+    def _descend(
+        self, start: Tensor, across: Tensor, linearise: _OnPaths | None = None
+    ) -> tuple[Tensor, Tensor]:
         """The ridge's offset from ``start``, (n, d), along the columns of ``across``, (n, d, d).
 
         Also returns the lower triangle ``R`` for which ``R'R`` is the curvature there, so that it
         whitens each coordinate given the sloppier ones. Unused columns of ``across`` are zero.
         """
-        unused = torch.diag_embed((across == 0).all(1).to(start.dtype))
-        offset, step = torch.zeros_like(start), torch.zeros_like(start)
-        hessian, cost = identity_like(start) + 0 * unused, torch.full_like(start[:, 0], math.inf)
+        is_unused, root = (across == 0).all(1), identity_like(start).repeat(len(start), 1, 1)
+        first = int(is_unused.all(0).sum())
+        across, unused = (
+            across[:, :, first:],
+            torch.diag_embed(is_unused[:, first:].to(start.dtype)),
+        )
+        offset, step = torch.zeros_like(start[:, first:]), torch.zeros_like(start[:, first:])
+        hessian, cost = root[:, first:, first:].clone(), torch.full_like(start[:, 0], math.inf)
         i = torch.arange(len(start), device=start.device)
-        for _ in range(_MAX_STEPS):
+        for n_done in range(_MAX_STEPS):
             axes, trial = across[i], offset[i] + step[i]
-            reached, gradient, information = self._linearise(start[i] + _times(axes, trial))
+            z = start[i] + _times(axes, trial)
+            reached, gradient, information = (
+                self._linearise(z) if linearise is None else linearise(z, i, n_done)
+            )
             better = reached < cost[i]
-            step[i] /= 3
-            j, axes, gradient = i[better], axes[better], gradient[better]
-            offset[j], cost[j] = trial[better], reached[better]
-            curvature = axes.mT @ (information[better] + self._space.precision) @ axes + unused[j]
+            curvature = axes.mT @ (information + self._space.precision) @ axes + unused[i]
             gradient = _times(axes.mT, gradient)
-            hessian[j], step[j] = curvature, damped_step(curvature, gradient)
-            goes_on = ~better & cost[i].isfinite()
-            goes_on[better] = -(step[j] * gradient).sum(1) > _LEAST_GAIN
+            newton = damped_step(curvature, gradient)
+            offset[i], cost[i] = trial.where(better[:, None], offset[i]), reached.fmin(cost[i])
+            hessian[i] = curvature.where(better[:, None, None], hessian[i])
+            step[i] = newton.where(better[:, None], step[i] / 3)
+            goes_on = (-(newton * gradient).sum(1) > _LEAST_GAIN).where(better, cost[i].isfinite())
             if not len(i := i[goes_on]):
                 break
-        return offset + step, safe_cholesky(hessian.flip(1, 2)).flip(1, 2).mT
+        root[:, first:, first:] = safe_cholesky(hessian.flip(1, 2)).flip(1, 2).mT
+        return torch.nn.functional.pad(offset + step, (first, 0)), root
 
     def along_ridges(self, proposal: Mixture, n: int, unmoved: float = UNMOVED_SHARE) -> Cloud:
         """Like :meth:`importance`, but all draws but the share ``unmoved`` move onto ridges."""
@@ -109,10 +132,12 @@ class RidgeSampler(Sampler):
         noise = _student_like(proposal.means[component], dof, rng)
         z = proposal.means[component] + _times((axes @ factors)[component], noise)
         log_gain = torch.zeros_like(z[:, 0])
-        if len(moved := levels[component].any(1).nonzero()[:, 0]):
+        at_means = None if self._model is None else Tangents.at(self._model, proposal.means)
+        for moved in filter(len, levels[component].any(1).nonzero()[:, 0].split(_BLOCK_DRAWS)):
             own = component[moved]
             frames = proposal.means[own], axes[own], factors[own], levels[own]
-            z[moved], log_gain[moved] = self._across(frames, noise[moved], dof, unmoved)
+            tangents = None if at_means is None else at_means.branch(own)
+            z[moved], log_gain[moved] = self._across(frames, noise[moved], dof, unmoved, tangents)
         z = self._space.symmetry.fold(z)
         log_target = self._evaluate(z)
         log_own = self._log_proposal(proposal.subset(slice(-1)), z)
@@ -130,7 +155,12 @@ class RidgeSampler(Sampler):
         return cloud.log_target - self._space.log_prior(cloud.z) > cloud.log_integral + _PEAK_NATS
 
     def _across(
-        self, frames: tuple[Tensor, ...], noise: Tensor, dof: float, unmoved: float
+        self,
+        frames: tuple[Tensor, ...],
+        noise: Tensor,
+        dof: float,
+        unmoved: float,
+        tangents: Tangents | None,
     ) -> tuple[Tensor, Tensor]:
         """Draw the stiff coordinates anew, given the whitened Student-t draws ``noise``, (n, d).
 
@@ -146,7 +176,8 @@ class RidgeSampler(Sampler):
         for level in range(1, int(levels.max()) + 1):
             i = (levels == level).any(1).nonzero()[:, 0]
             now, across = levels[i] == level, axes[i] * (levels[i, None] >= level)
-            ridge, root = self._descend(start[i] + _times(axes[i], offset[i]), across)
+            on_paths = None if tangents is None else partial(_step, tangents, i, level)
+            ridge, root = self._descend(start[i] + _times(axes[i], offset[i]), across, on_paths)
             ridge += offset[i]
             fresh = _student_like(ridge, _ACROSS_DOF, rng)
             fresh = _times(root, as_drawn[i] - ridge).where(stays[i], fresh) * now
@@ -174,6 +205,12 @@ class RidgeSampler(Sampler):
             spread = offsets.square().view(len(bent), _N_PILOTS, -1).mean(1)
             covariances[bent] += (axes[bent] * spread[:, None]) @ axes[bent].mT
         return replace(local, factors=safe_cholesky(covariances))
+
+
+def _step(
+    tangents: Tangents, paths: Tensor, level: int, z: Tensor, i: Tensor, n_done: int
+) -> Linearised:
+    return tangents.linearise(z, paths[i], n_done in _FRESH_STEPS[level - 1])
 
 
 def _times(matrices: Tensor, vectors: Tensor) -> Tensor:

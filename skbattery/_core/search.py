@@ -40,13 +40,15 @@ class Search(ABC):
         Simulations that it has made itself, which only a search with no emulator does.
     on_own_runs : callable
         The loop's, which is told of their number as they are made.
+    needs_all_rows : bool
+        Whether the batches from now on must be simulated at all rows of the data.
     """
 
     def __init__(self, space: LatentSpace, batch_size: int, rng: np.random.Generator) -> None:
         self.space, self.batch_size, self.rng = space, batch_size, rng
         self.remaining = 0
         self.status: dict[str, str] = {}
-        self.n_own_runs = 0
+        self.n_own_runs, self.needs_all_rows = 0, False
         self.on_own_runs: Callable[[int], object] = int
 
     def count_own_runs(self, n: int) -> None:

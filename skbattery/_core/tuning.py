@@ -9,6 +9,28 @@ An *error* is the emulator's predicted one, in noise deviations. A *misfit* is a
 whitened residuals. ``X_PER_DIM`` counts once for each parameter, on top of any ``X``.
 """
 
+from typing import NamedTuple
+
+
+class Pace(NamedTuple):
+    """How much work a round does."""
+
+    retune_growth: float  # Tuning is dear, so it waits for this rise in the runs.
+    tries_fine_rate: bool  # Whether a restart also tries short lengths.
+    late_share: float  # Of the local searches, once further modes have been sought in vain.
+    fair_efficiency: float  # A round draws again if fewer are effective.
+    reuses_slopes: bool  # On the way to a ridge.
+
+
+def pace(dim: int) -> Pace:
+    """With many parameters the method's own time counts, and it takes short cuts."""
+    return THOROUGH if dim <= FEW_PARAMS else QUICK
+
+
+FEW_PARAMS = 10  # Further ones add neither local searches nor draws to a round.
+THOROUGH = Pace(1.1, True, 1.0, 0.1, False)
+QUICK = Pace(1.25, False, 0.25, 0.04, True)
+
 # Principal components
 MAX_COMPONENTS = 64  # Bounds the cost of a prediction.
 TRUNCATION = 0.03  # The whitened residual that they may leave out: far below the noise.
@@ -22,7 +44,7 @@ NOISE_RANKS = (0, 2, 6, 14)  # The noise's quadrature must serve these runs, not
 CAPACITY_PER_DIM, CAPACITY_RANGE = 80, (400, 1000)  # Runs in the process, whose cost is cubic.
 HELD_CAPACITIES = 2  # Most runs that it is offered, as after a warm start.
 TUNED_RUNS, TUNED_RUNS_PER_DIM = 100, 14  # A subset fixes the hyperparameters well enough.
-RETUNE_GROWTH, RESTART_GROWTH = 1.1, 1.7  # Tuning is dear, so it waits for these rises in the runs.
+RESTART_GROWTH = 1.7  # The rise in the runs after which tuning tries other starts.
 RETUNE_STEPS, RESTART_STEPS = 12, 30  # A warm start needs fewer.
 RESTART_SHARE = 0.5  # Beyond this share of the subset, a fresh kernel no longer catches up.
 FIRST_RATE, FIRST_NUGGET = 0.5, 1e-6  # Tuning starts from smooth interpolation,
@@ -72,7 +94,7 @@ DISCOVERY_NATS = 4  # A confirmed mode that is lighter than this is no discovery
 # Sampling the posterior
 VAGUE_ERROR, N_MODES_JUDGED = 3.0, 3  # Sampling is wasted while the best few are all this unsure.
 DRAWS, DRAWS_PER_DIM, MAX_MIXTURE = 400, 30, 12  # Per round, and the components split from them.
-DRAWING_ATTEMPTS, FAIR_EFFICIENCY = 2, 0.1  # A round draws again if fewer are effective.
+DRAWING_ATTEMPTS = 2  # In one round.
 NEW_MODES_SHARE = 0.4  # Of the draws, for modes that the last round's mixture lacks.
 MAX_FORGIVEN = 4.0  # Nats. With more, every unvisited place would pass for part of the posterior.
 LIGHTEST_DRAW = 1e-4  # Of the mean weight: the emulator's error at lighter draws is of no interest.
@@ -119,6 +141,9 @@ FAILED_CHECK_SHARE = 0.5  # Of a failed check's mismatch, which its scatter does
 MAX_GUESSED_SHARE = 0.5  # Dropping more guesswork than this would leave no posterior.
 NEGLIGIBLE_TOL, LOOSEST_TOL = 1 / 4, 0.2  # The share not pursued: little of tol, and at most 5 %.
 
+# Predictions
+TELLING_VALUES = 400  # Of the fitted ones, which show how the output varies over the posterior.
+
 # The direct route
 WAVE_STARTS, WAVE_STARTS_PER_DIM = 16, 3  # Local searches from the prior, and as many more
 DRAWS_PER_START, WAVE_STEPS = 32, 50  # from the best of so many draws each, with their steps.
@@ -127,6 +152,7 @@ MIN_WAVES, MAX_WAVES = 3, 12  # The fewest can show that a mode was found only o
 NOISE_REFITS, NOISE_SETTLED = 6, 1.1  # Optima are polished anew while the noise falls by more.
 RESERVED_DRAWS, FAILURE_DRAWS = 4000, 256  # Kept back for a rough integral and the failed share,
 DESCRIBING_RUNS = 6000  # and for the nodes of predictions and the peak.
+KEPT_RUNS = 100  # Draws among which those nodes are chosen.
 
 # Refits that leave out a test, or that count fewer readings
 REFIT_TOL = 0.3  # They need a posterior, and no precise evidence.

@@ -1,8 +1,10 @@
 """A durable, append-only log of the simulations of a fit."""
 
 import contextlib
+import dataclasses
 import functools
 import io
+import math
 import os
 import warnings
 from pathlib import Path
@@ -105,7 +107,10 @@ class Checkpoint:
             "traceback": run.traceback,
             "kind": run.kind,
         }
-        values = np.concatenate([run.params, [] if output is None else np.ravel(output)])
+        parts: list[Any] = [run.params, [] if output is None else np.ravel(output)]
+        if run.rows is not None:  # With every run, so that damage costs no other.
+            fields["n_rows"], parts = len(run.rows), [*parts, run.rows]
+        values = np.concatenate(parts)
         data = _records.encode(fields, values)
         self._write(self._segment_record + data)
         start, self._segment_record = self._end - len(data), b""
@@ -238,11 +243,12 @@ class Checkpoint:
     def _as_run(self, record: _records.Record, start: int) -> Run:
         fields = record.fields
         params = record.values[: fields["n_params"]].astype(np.float64)
-        failure = fields["reason"], fields["traceback"], fields["kind"]
+        rows = record.values[-fields["n_rows"] :].astype(int) if "n_rows" in fields else None
+        rest = fields["reason"], fields["traceback"], fields["kind"], rows
         if record.values.size <= _MAX_VALUES_IN_MEMORY:
-            return Run(fields["index"], params, _output_of(record), *failure)
+            return Run(fields["index"], params, _output_of(record), *rest)
         read: Any = functools.partial(_read_output, self.path, start, record.checksum)
-        return _RunOnDisk(fields["index"], params, read, *failure)
+        return _RunOnDisk(fields["index"], params, read, *rest)
 
 
 class _RunOnDisk(Run):
@@ -258,12 +264,14 @@ class _RunOnDisk(Run):
         vars(self)["source"] = source
 
     def __reduce__(self) -> tuple:
-        return Run, (self.index, self.params, self.output, self.reason, self.traceback, self.kind)
+        return Run, tuple(getattr(self, field.name) for field in dataclasses.fields(Run))
 
 
 def _output_of(record: _records.Record) -> np.ndarray | None:
     shape, n_params = record.fields["shape"], record.fields["n_params"]
-    return None if shape is None else record.values[n_params:].astype(np.float64).reshape(shape)
+    if shape is None:
+        return None
+    return record.values[n_params : n_params + math.prod(shape)].astype(np.float64).reshape(shape)
 
 
 def _read_output(path: Path, start: int, checksum: int) -> np.ndarray | None:

@@ -155,19 +155,19 @@ def _serve() -> None:
     replies.write(GREETING)
     replies.flush()
 
-    payload, shape = pickle.load(requests)
     texts = _collect_user_warnings()
-    try:
-        function = load(payload)
-    except Exception:
-        send(replies, ("unloadable", traceback.format_exc()))
-        return
-    del payload
-    send(replies, ("ready", None))
     while requests.peek(1):
-        params = pickle.load(requests)
+        request = pickle.load(requests)
+        if isinstance(request, tuple):  # Another simulator, in place of parameters.
+            try:
+                function, shape = load(request[0]), request[1]
+            except Exception:
+                send(replies, ("unloadable", traceback.format_exc()))
+                return
+            send(replies, ("ready", None))
+            continue
         try:
-            outcome = evaluate(function, params, shape)
+            outcome = evaluate(function, request, shape)
             send(replies, ("done", (outcome, list(texts))))
             texts.clear()
         except KeyboardInterrupt:

@@ -20,7 +20,7 @@ from joblib.parallel import (
 )
 
 from ._child import Function, Outcome, Shape, evaluate, load
-from ._pool import WorkerPool
+from ._pool import WorkerPool, active_reserve
 
 Batch = list[dict[str, float]]
 Deliver = Callable[[int, Outcome], None]
@@ -87,7 +87,9 @@ def make_executor(
     chosen_threads = getattr(backend, "inner_max_num_threads", None)
     threads = chosen_threads or (1 if nested else max(joblib.cpu_count() // n_workers, 1))
     max_runs = options.get("maxtasksperchild")
-    pool = WorkerPool(payload, shape, timeout, threads, bool(chosen_threads), max_runs)
+    # An initializer runs once in a worker's life, and before any simulator is loaded.
+    reserve = None if initializer else active_reserve.get()
+    pool = WorkerPool(payload, shape, timeout, threads, bool(chosen_threads), max_runs, reserve)
     return _Local(pool.evaluate, n_workers, pool.close)
 
 

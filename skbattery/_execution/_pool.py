@@ -10,7 +10,8 @@ import sys
 import threading
 import time
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Collection, Iterable, Iterator
+from contextvars import ContextVar
 from typing import Any
 
 from . import _child
@@ -48,7 +49,7 @@ class _Worker:
     def __init__(self, environment: dict[str, str]) -> None:
         path = json.dumps([entry for entry in sys.path if isinstance(entry, str)])
         command = [sys.executable, "-P", "-u", "-c", _BOOTSTRAP, _child.__file__, path]
-        self.process = TiedProcess(command, environment)
+        self.process, self.environment = TiedProcess(command, environment), environment
         self.has_succeeded = False
         self.seconds_used, self.n_runs = 0.0, 0
         self._messages: queue.SimpleQueue[tuple[str, Any]] = queue.SimpleQueue()
@@ -81,6 +82,60 @@ class _Worker:
             return reply
 
 
+class Reserve:
+    """Idle workers that one pool leaves to the next, which then need not import or build anew."""
+
+    def __init__(self) -> None:
+        self._workers: list[_Worker] = []
+        self._lock = threading.Lock()
+
+    def keep(self, workers: Iterable[_Worker]) -> None:
+        with self._lock:
+            self._workers += workers
+
+    def take(self, environment: dict[str, str]) -> _Worker | None:
+        with self._lock:
+            worker = next((one for one in self._workers if one.environment == environment), None)
+            if worker is not None:
+                self._workers.remove(worker)
+            return worker
+
+    def close(self) -> None:
+        with self._lock:
+            workers, self._workers = self._workers, []
+        _end(workers, workers)
+
+
+active_reserve: ContextVar[Reserve | None] = ContextVar("reserve", default=None)
+
+
+@contextlib.contextmanager
+def shared_workers() -> Iterator[None]:
+    """Let all runners within this block use the same workers, which end with the outermost."""
+    if active_reserve.get() is not None:
+        yield
+        return
+    with contextlib.closing(Reserve()) as reserve:
+        token = active_reserve.set(reserve)
+        try:
+            yield
+        finally:
+            active_reserve.reset(token)
+
+
+def _end(workers: Iterable[_Worker], idle: Collection[_Worker]) -> None:
+    """Idle ones get a moment to run the simulator's clean-up code."""
+    try:
+        for worker in idle:
+            worker.process.close_stdin()
+        deadline = time.monotonic() + _EXIT_WAIT
+        for worker in idle:
+            worker.process.wait(deadline - time.monotonic())
+    finally:
+        for worker in workers:
+            worker.process.kill()
+
+
 class WorkerPool:
     """As many workers as there are threads in `evaluate` at once, started on demand.
 
@@ -98,6 +153,8 @@ class WorkerPool:
         Whether `threads` also replaces what the environment sets.
     max_runs : int or None
         Simulations after which a worker is replaced.
+    reserve : Reserve or None
+        Where to look for workers first, and to leave the idle ones.
     """
 
     def __init__(
@@ -108,8 +165,9 @@ class WorkerPool:
         threads: int = 1,
         override_threads: bool = False,
         max_runs: int | None = None,
+        reserve: Reserve | None = None,
     ) -> None:
-        self._max_runs = max_runs
+        self._max_runs, self._reserve = max_runs, reserve
         self._payload, self._shape, self._timeout = payload, shape, timeout
         limits = dict.fromkeys(_THREAD_VARIABLES, str(threads))
         self._environment = {**limits, **os.environ, **(limits if override_threads else {})}
@@ -149,24 +207,20 @@ class WorkerPool:
         return failure("timeout", f"timeout after {self._timeout:g} s")
 
     def close(self) -> None:
-        """End all workers. Idle ones get a moment to run the simulator's clean-up code."""
+        """End all workers but those that the reserve takes."""
         with self._lock:
             self._closed.set()
-            workers, idle = list(self._workers), self._idle
-            self._idle = []
-        try:
-            for worker in idle:
-                worker.process.close_stdin()
-            deadline = time.monotonic() + _EXIT_WAIT
-            for worker in idle:
-                worker.process.wait(deadline - time.monotonic())
-        finally:
-            for worker in workers:
-                worker.process.kill()
+            idle, self._idle = self._idle, []
+            if self._reserve is not None:
+                self._workers.difference_update(idle)
+                self._reserve.keep(idle)
+                idle = []
+            workers = list(self._workers)
+        _end(workers, idle)
 
     def _release(self, worker: _Worker) -> None:
         worker.n_runs += 1
-        if worker.n_runs != self._max_runs:
+        if self._max_runs is None or worker.n_runs < self._max_runs:
             with self._lock:
                 self._idle.append(worker)
             return
@@ -198,11 +252,12 @@ class WorkerPool:
             with self._lock:
                 if self._closed.is_set():
                     raise PoolClosed("The workers were shut down.")
-                worker = _Worker(self._environment)
+                kept = self._reserve and self._reserve.take(self._environment)
+                worker = kept or _Worker(self._environment)
                 self._workers.add(worker)
             status, details = worker.ask((self._payload, self._shape), lambda: LOAD_LIMIT)
             if status == "ready":
-                worker.seconds_used = 0.0
+                worker.seconds_used, worker.has_succeeded = 0.0, False
                 return worker
             exit_code = self._discard(worker, status)
             if status != "died":

@@ -23,6 +23,8 @@ class Run:
         The traceback, if it raised.
     kind : {"error", "timeout", "crash", "non-finite", "shape"} or None
         The kind of failure. Output that is not made of real numbers counts as "shape".
+    rows : ndarray of int or None
+        The rows of the data that ``output`` holds, if it lacks some.
     """
 
     index: int
@@ -31,6 +33,7 @@ class Run:
     reason: str | None = None
     traceback: str | None = None
     kind: str | None = None
+    rows: np.ndarray | None = None
 
     @property
     def is_conclusive(self) -> bool:

@@ -19,6 +19,7 @@ from .._base.fitting import EvidenceRegressorMixin, rows_to_score, validated_row
 from .._base.report import Report
 from .._base.storage import StoredEstimator
 from .._calibration import Candidate, SoberCalibrator, output_moments
+from .._execution import shared_workers
 from .._fingerprint import fingerprint
 from .._statistics.prior import as_prior, latent_map
 from .._stored import published
@@ -181,7 +182,9 @@ class PopulationCalibrator(EvidenceRegressorMixin, MetaEstimatorMixin, StoredEst
         }
         for name, job in jobs.items():
             _calibrate(name, *job, only_check=True)
-        done = Parallel(self.n_jobs)(delayed(_calibrate)(name, *job) for name, job in jobs.items())
+        with shared_workers():
+            calls = (delayed(_calibrate)(name, *job) for name, job in jobs.items())
+            done = Parallel(self.n_jobs)(calls)
         return fits | dict(zip(jobs, done, strict=True))
 
     def _inferred(self, fits: Mapping[Any, SoberCalibrator], seed: int) -> Population:

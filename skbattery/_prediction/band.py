@@ -9,7 +9,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from .._experiments import Curve, Key, curves
+from .._experiments import Curve, ExperimentDescription, Key, curves
 from .._fingerprint import fingerprint
 from .._statistics.noise_rules import NoisePriors, is_per_row, model_of, series_of
 from ..noise import ModelError, PerExperiment
@@ -150,15 +150,20 @@ def _relabelled(question: Question, training: np.ndarray, own: Curve) -> np.ndar
     return X
 
 
+def outline_rows(experiment: ExperimentDescription, row: np.ndarray) -> np.ndarray | None:
+    """Rows like this one across the whole test, if its course is known."""
+    if experiment.current is None or np.ptp(time := experiment.current[0]) > _OPEN_ENDED:
+        return None
+    X = np.tile(row, (_N_OUTLINE, 1))
+    X[:, 0] = np.linspace(time[0], time[-1], _N_OUTLINE)
+    return X
+
+
 def _outline(question: Question, curve: Curve, model: ModelError) -> NoisePriors | None:
     """Weights from the whole test, so that a row's band does not depend on the other rows."""
-    current = curve.experiment.current
-    if current is None or np.ptp(current[0]) > _OPEN_ENDED:
+    X = outline_rows(curve.experiment, question.X[curve.rows[0]])
+    if X is None or model.column != 0 or (model.log and model.log != "auto"):
         return None
-    if model.column != 0 or (model.log and model.log != "auto"):
-        return None
-    X = np.tile(question.X[curve.rows[0]], (_N_OUTLINE, 1))
-    X[:, 0] = np.linspace(current[0][0], current[0][-1], _N_OUTLINE)
     if (output := question.at_peak(X)) is None:
         return None
     values = _columns(output)[:, curve.entries[0] % _columns(output).shape[1], None]

@@ -80,6 +80,6 @@ def correction(known: Conditions, residuals: np.ndarray, wanted: Conditions) -> 
     kernel = Matern([*_LENGTHS, 1.0], nu=1.5)
     process = GaussianProcessRegressor(kernel, alpha=_NUGGET, optimizer=None)
     process.fit(x / units, residuals[usable])
-    blocks = np.array_split(new / units, 1 + len(new) // 10_000)
+    blocks = np.array_split(new / units, 1 + len(new) // 200)
     added[rows] = np.concatenate([process.predict(block) for block in blocks])
     return added

@@ -14,7 +14,6 @@ from numpy.typing import ArrayLike
 
 from .._experiments import ExperimentDescription, Key, curves
 from .._statistics.noise_rules import Series
-from .._statistics.thinning import Readings
 from .._stored import stored
 from .conditions import Conditions
 from .correction import anchors, correction, is_between
@@ -58,16 +57,13 @@ class LinearResiduals:
 
     def form(self, series: Series) -> tuple[int, np.ndarray]:
         """The number of readings, and their sum of squares as a quadratic form in (1, shift)."""
-        assert series.stretch is not None and series.extent is not None
-        length = series.priors.length
-        assert isinstance(length, float)
-        readings = Readings(series.position, series.stretch, series.extent, length)
+        readings, floor = series.readings()
         basis, rest = (
             readings.whiten(rows[:, series.entries] / series.weight)
             for rows in (self._basis, self._remainder)
         )
         gram = basis @ basis.T
-        gram[0, 0] += np.square(rest).sum()
+        gram[0, 0] += np.square(rest).sum() + floor
         return readings.n, gram
 
     def fit(self, forms: Sequence[tuple[int, np.ndarray]]) -> np.ndarray:
@@ -117,9 +113,10 @@ def held_out_errors(
             learnt = conditions[anchor_rows[known]], residuals[anchor_entries[known]]
             both = np.array([plain, plain - correction(*learnt, wanted)])
             is_beyond = bool(reach(conditions[~is_out], wanted).causes)
+            squares = both**2 + (0.0 if part.scatter is None else part.scatter)
             rms, scale = (
-                tuple(np.sqrt(np.average(values**2, 1, part.extent)).tolist())
-                for values in (both, both / part.weight)
+                tuple(np.sqrt(np.average(values, 1, part.extent)).tolist())
+                for values in (squares, squares / part.weight**2)
             )
             is_among = is_between(learnt[0], wanted)
             errors.append(HeldOutError(part.key, rms, scale, is_beyond, is_among))

@@ -20,7 +20,7 @@ from .._base.fitting import Calibrator, validated_rows, warn_and_return
 from .._base.loop import Loop, Task, all_failed
 from .._base.report import Report, posterior_report
 from .._calibration import held_out_table
-from .._core.results import describe, predictive_nodes
+from .._core.results import describe, posterior_draws, predictive_nodes
 from .._core.sampling import Sampler
 from .._prediction.band import FittedNoise
 from .._statistics.latent import LatentSpace
@@ -207,7 +207,9 @@ class EpCalibrator(Calibrator):
         self.posterior_, self.map_params_ = describe(
             space, cloud, normal, normal.log_density, search.rng
         )
-        nodes, weights = predictive_nodes(cloud, None, search.rng)
+        nodes, weights = predictive_nodes(
+            cloud, posterior_draws(cloud, search.rng), None, search.rng
+        )
         self._nodes, self._node_weights = (
             space.map.to_physical(to_numpy(nodes)),
             to_numpy(weights),

@@ -27,6 +27,7 @@ from .._calibration import (
     log_evidence_ceiling,
     score_terms,
 )
+from .._execution import shared_workers
 from .._stored import published
 from .candidates import (
     changes_by_candidate,
@@ -181,6 +182,20 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
                 "right penalty for each parameter."
             )
 
+        with shared_workers():
+            fitted, epsilon = self._calibrate_all(candidates, epsilon)
+
+        validate_data(self, X, skip_check_array=True)
+        self.evidence_kind_, self.epsilon_ = next(iter(fitted.values())).evidence_kind_, epsilon
+        self._rank(fitted, model_prior)
+        for message, category in self._warnings():
+            warnings.warn(message, category, stacklevel=2)
+        return self
+
+    def _calibrate_all(
+        self, candidates: dict[str, Candidate], epsilon: float | None
+    ) -> tuple[dict[str, SoberCalibrator], float | None]:
+        """Also returns the epsilon that likelihood-free candidates end up sharing."""
         # By name and epsilon, so that an adaptive fit is kept beside the one at the shared value.
         kept = self.__dict__.get("_finished", {}) if self.warm_start else {}
         holding = [
@@ -189,18 +204,12 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
             if candidate.build_on([one for key, one in kept.items() if key[0] == name])
         ]
         self._finished = {key: one for key, one in kept.items() if key[0] in holding}
-        fitted = {name: self._calibrate(name, candidates[name], epsilon) for name in given}
-        if is_pseudo:
-            epsilon = min(one.epsilon_ for one in fitted.values() if one.epsilon_ is not None)
-            for name in [name for name in given if fitted[name].epsilon_ != epsilon]:
+        fitted = {name: self._calibrate(name, one, epsilon) for name, one in candidates.items()}
+        if reached := [one.epsilon_ for one in fitted.values() if one.epsilon_ is not None]:
+            epsilon = min(reached)
+            for name in [name for name in fitted if fitted[name].epsilon_ != epsilon]:
                 fitted[name] = self._calibrate(name, candidates[name], epsilon)
-
-        validate_data(self, X, skip_check_array=True)
-        self.evidence_kind_, self.epsilon_ = next(iter(fitted.values())).evidence_kind_, epsilon
-        self._rank(fitted, model_prior)
-        for message, category in self._warnings():
-            warnings.warn(message, category, stacklevel=2)
-        return self
+        return fitted, epsilon
 
     def _calibrate(self, name: str, candidate: Candidate, epsilon: float | None) -> SoberCalibrator:
         note = (
@@ -320,16 +329,17 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
                 f"simulator must be a dict with the new test's simulator for each of {names}; "
                 f"got {simulator!r:.80}."
             )
-        parts = [
-            self.estimators_[i].predict(
-                X,
-                return_std,
-                simulator=None if simulator is None else simulator[name],
-                corrected=corrected,
-                include_noise=include_noise,
-            )
-            for i, name in zip(used, names, strict=True)
-        ]
+        with shared_workers():
+            parts = [
+                self.estimators_[i].predict(
+                    X,
+                    return_std,
+                    simulator=None if simulator is None else simulator[name],
+                    corrected=corrected,
+                    include_noise=include_noise,
+                )
+                for i, name in zip(used, names, strict=True)
+            ]
         if not average:
             return parts[0]
         if not return_std:
@@ -351,10 +361,11 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
 
         check_is_fitted(self)
         tables, found = {}, []
-        for name, fit in zip(self.names_, self.estimators_, strict=True):
-            with _noting(f"This concerns candidate {name!r}."):
-                tables[name], own = held_out_table(fit)
-            found += [(f"{name}: {text}", kind) for text, kind in own]
+        with shared_workers():
+            for name, fit in zip(self.names_, self.estimators_, strict=True):
+                with _noting(f"This concerns candidate {name!r}."):
+                    tables[name], own = held_out_table(fit)
+                found += [(f"{name}: {text}", kind) for text, kind in own]
         return warn_and_return(pd.concat(tables, names=["model"]), found)
 
     def score(self, X: ArrayLike, y: ArrayLike) -> float:

@@ -16,11 +16,13 @@ from .mixture import log_sum
 from .noise_rules import Key, Series
 from .scale_integral import ScaleIntegral
 from .tensors import to_numpy, to_tensor
-from .thinning import Readings
 
 
 class _SeriesLikelihood:
     """One series. Its correlation is summed over nodes of (length, white), the likeliest first."""
+
+    # The part of the sum of squares that no residual changes.
+    floor = 0.0
 
     def __init__(self, series: Series, n_observations: int | None = None) -> None:
         self.series, self.n_observations = series, n_observations or len(series.entries)
@@ -39,6 +41,9 @@ class _SeriesLikelihood:
     def select(self, residuals: np.ndarray) -> np.ndarray:
         return residuals[:, self.series.entries] / self.series.weight
 
+    def _squares(self, whitened: np.ndarray) -> np.ndarray:
+        return _squares(whitened) + self.floor
+
     def _length_and_white(self, latent: np.ndarray) -> list[float]:
         values = [value if isinstance(value, float) else np.nan for value in self._shape]
         for (i, spline), z in zip(self._unknowns.items(), latent, strict=True):
@@ -56,14 +61,14 @@ class _SeriesLikelihood:
     def adapt(self, values: np.ndarray) -> None:
         def log_density(latent: np.ndarray) -> float:
             whitened, log_det = self._decorrelate(values, latent)
-            fit = self.integral.of_array(_squares(whitened)).max()
+            fit = self.integral.of_array(self._squares(whitened)).max()
             return fit - 0.5 * log_det + normal_logpdf(latent).sum()
 
-        self.integral.focus(_squares(self.at_peak(values)).min())
+        self.integral.focus(self._squares(self.at_peak(values)).min())
         if self._unknowns:
             self._latents, log_volume = lattice(log_density, self._latents[0])
             self._log_weights = log_volume + normal_logpdf(self._latents).sum(axis=1)
-        squares = _squares(self.at_peak(values)).min(keepdims=True)
+        squares = self._squares(self.at_peak(values)).min(keepdims=True)
         self.integral.focus(squares[0])
         self.scale = float(self.integral.expected_power(squares, -2)[0] ** -0.5)
 
@@ -75,17 +80,17 @@ class _SeriesLikelihood:
 
     def terms(self, values: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Sums of squares and log terms of the quadrature, each of shape (n_nodes, m)."""
-        squares, offsets = zip(*((_squares(w), c) for w, c in self.nodes(values)), strict=True)
+        squares, offsets = zip(*((self._squares(w), c) for w, c in self.nodes(values)), strict=True)
         stacked = np.array(squares)
         return stacked, self.integral.of_array(stacked) + np.array(offsets)[:, None]
 
     def room(self, values: np.ndarray) -> float:
         n, whitened = self.n_observations, self.at_peak(values)
-        squares = least = float(_squares(whitened)[0])
+        squares = least = float(self._squares(whitened)[0])
         if isinstance(self.series.priors.scale, float):
             least = n * self.scale**2
         elif whitened.size > 1:
-            least = float(_squares(np.diff(whitened))[0]) / 2
+            least = float(_squares(np.diff(whitened))[0]) / 2 + self.floor
         # Noise alone gives a sum of squares within two deviations of that.
         least = min(least * (1 + 2 * np.sqrt(2 / n)), squares)
         return max(float(np.diff(self.integral.of_array(np.array([squares, least])))[0]), 0.0)
@@ -107,10 +112,7 @@ class _ThinnedLikelihood(_SeriesLikelihood):
     """One series that counts as a few readings. Only their scale is unknown."""
 
     def __init__(self, series: Series) -> None:
-        assert series.stretch is not None and series.extent is not None
-        length = series.priors.length
-        assert isinstance(length, float)
-        self._readings = Readings(series.position, series.stretch, series.extent, length)
+        self._readings, self.floor = series.readings()
         super().__init__(series, self._readings.n)
         self._log_jacobian = -float(self._readings.share @ np.log(series.weight))
 
@@ -176,7 +178,7 @@ class ResidualLikelihood:
         for part in self._parts:
             nodes = ((w @ w.T, offset) for w, offset in part.nodes(part.select(basis)))
             grams, offsets = (to_tensor(np.array(a), device) for a in zip(*nodes, strict=True))
-            forms.append((part.integral, grams, offsets))
+            forms.append((part, grams, offsets))
         rows, columns = torch.triu_indices(len(basis), len(basis), device=device)
         packed = [
             (grams[:, rows, columns] * (2 - (rows == columns).long())).T for _, grams, _ in forms
@@ -184,9 +186,11 @@ class ResidualLikelihood:
 
         def log_likelihood(coefficients: Tensor) -> Tensor:
             total = torch.zeros_like(coefficients[:, 0])
-            for (integral, grams, offsets), triangle in zip(forms, packed, strict=True):
+            for (part, grams, offsets), triangle in zip(forms, packed, strict=True):
+                integral = part.integral
                 if len(grams) == 1:
-                    total += integral(((coefficients @ grams[0]) * coefficients).sum(1)) + offsets
+                    varying = ((coefficients @ grams[0]) * coefficients).sum(1)
+                    total += integral(varying + part.floor) + offsets
                     continue
                 by_component = (chunk.T.contiguous() for chunk in coefficients.split(512))
                 squares = ((c[rows] * c[columns]).T @ triangle for c in by_component)

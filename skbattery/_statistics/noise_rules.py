@@ -18,16 +18,13 @@ from .._experiments import (
     from_labels,
     is_joint,
     step_starts,
-    telling_rows,
 )
 from .._stored import stored
 from ..noise import Correlated, ModelError, PerExperiment, Relative
 from .marginals import ScipyMarginal, as_marginal, is_distribution
-from .thinning import LENGTH, WHITE, Thinning, is_logarithmic
+from .thinning import LENGTH, WHITE, Readings, Thinning, is_logarithmic
 
 _USUAL_READINGS, _MAX_READINGS = 20, 1000
-# So many rows of a curve give the likelihood of its readings.
-_ENOUGH_ROWS = 8000
 _RELATIVE_SCALE = stats.loguniform(1e-6, 10)
 
 # A known value, or the prior of an unknown one.
@@ -56,7 +53,8 @@ class Series:
     """Entries of the flattened ``y``, ordered along ``position``, that share one noise process.
 
     The deviation of an entry is its ``weight`` times the series' scale. In a thinned series, the
-    entries of one ``stretch`` share a reading in proportion to their ``extent``.
+    entries of one ``stretch`` share a reading in proportion to their ``extent``. An entry that
+    stands for many rows has the variance of those about it as its ``scatter``.
     """
 
     key: Key
@@ -66,11 +64,20 @@ class Series:
     priors: NoisePriors
     stretch: np.ndarray | None = None
     extent: np.ndarray | None = None
+    scatter: np.ndarray | None = None
 
     def subset(self, chosen: np.ndarray) -> Series:
         """The entries that a mask or indices choose."""
         columns = {k: v[chosen] for k, v in vars(self).items() if isinstance(v, np.ndarray)}
         return replace(self, **columns)
+
+    def readings(self) -> tuple[Readings, float]:
+        """Those of a thinned series, and what its scatter adds to their sum of squares."""
+        assert self.stretch is not None and self.extent is not None
+        assert isinstance(self.priors.length, float)
+        readings = Readings(self.position, self.stretch, self.extent, self.priors.length)
+        scatter = 0.0 if self.scatter is None else self.scatter / self.weight**2
+        return readings, readings.squares_of(scatter)
 
     def with_readings(self, factor: float) -> Series:
         """A thinned series with this multiple of its stretches."""
@@ -78,7 +85,8 @@ class Series:
             return self
         thinning = replace(thinning, n_stretches=max(int(factor * thinning.n_stretches), 1))
         stretch, extent = thinning.assign(self.position)
-        return replace(self, stretch=stretch, extent=extent)
+        is_condensed = self.scatter is not None  # Its rows no longer show what they stand for.
+        return replace(self, stretch=stretch, extent=self.extent if is_condensed else extent)
 
 
 def split_into_series(
@@ -187,29 +195,6 @@ def within(series: Sequence[Series], entries: np.ndarray) -> list[Series]:
         for one in series
         if (kept := np.isin(one.entries, entries)).any()
     ]
-
-
-def condensed(series: Sequence[Series], y: np.ndarray) -> tuple[np.ndarray, list[Series]]:
-    """The rows of ``y`` that suffice for the likelihood, and the series of those alone.
-
-    Only readings can do without rows: each row that is left stands for those around it.
-    """
-    width, needed = y[0].size, []
-    for one in series:
-        chosen: Any = slice(None)
-        if one.stretch is not None and len(one.entries) > _ENOUGH_ROWS:
-            firsts = np.unique(one.stretch, return_index=True)[1]
-            chosen = np.r_[telling_rows(one.position, y.flat[one.entries], _ENOUGH_ROWS), firsts]
-        needed.append(one.entries[chosen] // width)
-    if len(rows := np.unique(np.concatenate(needed))) == len(y):
-        return rows, list(series)
-    kept = within(series, (rows[:, None] * width + np.arange(width)).ravel())
-    for one in kept:
-        if (thinning := one.priors.thinning) is not None:
-            assert one.stretch is not None and one.extent is not None
-            for part in (one.stretch % 2 == 0, one.stretch % 2 == 1):
-                one.extent[part] = thinning.assign(one.position[part])[1] if part.any() else 0
-    return rows, kept
 
 
 def is_per_row(noise: Any, n_rows: int, n_outputs: int) -> bool:

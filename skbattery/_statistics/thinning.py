@@ -160,6 +160,11 @@ class Readings:
         self._averaging = sparse.csr_array((self.share, (self._index, rows)))
         self._whitening, self.log_det = decorrelate(np.eye(self.n), np.sort(centres), length, WHITE)
 
+    def squares_of(self, scatter: np.ndarray | float) -> float:
+        """What it adds to the form if each row stands for many, with this variance about it."""
+        precision = np.square(self._whitening).sum(axis=1)
+        return float(np.sum(self.share * precision[self._index] * scatter))
+
     def whiten(self, values: np.ndarray) -> np.ndarray:
         """Map residuals, (m, n_rows), to as many numbers whose squares add up to that form."""
         means = (self._averaging @ values.T).T

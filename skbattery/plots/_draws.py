@@ -13,6 +13,7 @@ import numpy as np
 from scipy.ndimage import gaussian_filter
 from sklearn.utils.validation import check_is_fitted
 
+from .._base.predicting import PredictingEstimator, interpolated_curves
 from .._execution import Runner
 from ..exceptions import FailedSimulationWarning, SimulationError
 
@@ -77,18 +78,36 @@ def simulate_draws(
     estimator: Any,
     X: np.ndarray,
     shape: tuple[int, ...],
-    n_draws: int,
+    n_draws: Any,
     random_state: Any,
     simulator: Any = None,
+    n_auto: int = 50,
 ) -> tuple[np.ndarray, np.ndarray]:
     """Outputs at posterior draws, and their densities relative to the highest, which is last."""
-    if not isinstance(n_draws, Integral) or n_draws < 1:
-        raise ValueError(f"n_draws must be a positive integer; got {n_draws!r}.")
+    is_auto = isinstance(n_draws, str) and n_draws == "auto"
+    if not (is_auto or isinstance(n_draws, Integral) and int(n_draws) > 0):
+        raise ValueError(f"n_draws must be a positive integer or 'auto'; got {n_draws!r}.")
+    n_draws = n_auto if is_auto else n_draws
     simulator = getattr(estimator, "simulator", None) if simulator is None else simulator
     if not callable(simulator):
         raise TypeError("This plot runs the simulator, and the estimator has none.")
     posterior = estimator.posterior_
-    draws = posterior.sample(n_draws, random_state)
+    found = None
+    if is_auto and isinstance(estimator, PredictingEstimator):
+        found = interpolated_curves(estimator, X, simulator, n_draws, random_state)
+    if found is None or found[1].shape[1:] != shape:
+        found = _simulated(estimator, simulator, X, shape, posterior.sample(n_draws, random_state))
+    draws, outputs = found
+    log_density = posterior.logpdf(draws) + np.log(draws[:, posterior.log_scale]).sum(axis=1)
+    order = np.argsort(log_density)
+    return outputs[order], np.exp(log_density[order] - log_density.max())
+
+
+def _simulated(
+    estimator: Any, simulator: Any, X: np.ndarray, shape: tuple[int, ...], draws: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """The draws at which the simulator succeeds, and its outputs there."""
+    posterior, n_draws = estimator.posterior_, len(draws)
     conditions = np.array(X)
     conditions.flags.writeable = False
     function = partial(simulator, conditions)
@@ -103,10 +122,7 @@ def simulate_draws(
             f"The simulator fails at {len(reasons)} of {n_draws} draws, which the plot leaves "
             f"out: {reasons[0]}",
             FailedSimulationWarning,
-            stacklevel=3,
+            stacklevel=4,
         )
-    draws = draws[[run.output is not None for run in runs]]
     outputs = np.array([run.output for run in runs if run.output is not None])
-    log_density = posterior.logpdf(draws) + np.log(draws[:, posterior.log_scale]).sum(axis=1)
-    order = np.argsort(log_density)
-    return outputs[order], np.exp(log_density[order] - log_density.max())
+    return draws[[run.output is not None for run in runs]], outputs

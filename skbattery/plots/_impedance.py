@@ -51,7 +51,7 @@ class _SpectrumDisplay(ABC):
         X: ArrayLike,
         y: ArrayLike,
         *,
-        n_draws: int = 30,
+        n_draws: int | str = "auto",
         random_state: Any = 0,
         **options: Any,
     ) -> Self:
@@ -63,8 +63,9 @@ class _SpectrumDisplay(ABC):
             Its simulator maps frequencies in Hz to real and imaginary parts.
         X : array-like of shape (n, 1)
         y : array-like, real of shape (n, 2) or complex of shape (n,)
-        n_draws : int, default=30
-            Simulations. Those that fail are left out, with a warning.
+        n_draws : int or "auto", default="auto"
+            Simulations. Those that fail are left out, with a warning. "auto" interpolates 30
+            spectra from the runs of ``predict``, and simulates them only where that would err.
         random_state : int, Generator or None, default=0
         **options
             As in :meth:`plot`.
@@ -72,7 +73,9 @@ class _SpectrumDisplay(ABC):
         estimator = fitted(estimator, "posterior_")
         frequency, impedance = _checked(X, y)
         shape = (len(frequency), 2)
-        parts, density = simulate_draws(estimator, frequency[:, None], shape, n_draws, random_state)
+        parts, density = simulate_draws(
+            estimator, frequency[:, None], shape, n_draws, random_state, n_auto=30
+        )
         return cls(frequency, impedance, parts @ [1, 1j], density).plot(**options)
 
     @abstractmethod

@@ -84,7 +84,7 @@ class PredictiveDisplay:
         X_model: ArrayLike | None = None,
         column: int = 0,
         output: int = 0,
-        n_draws: int | None = 50,
+        n_draws: int | str | None = "auto",
         random_state: Any = 0,
         **options: Any,
     ) -> Self:
@@ -107,9 +107,10 @@ class PredictiveDisplay:
             Where to draw the curves, for a finer grid or a forecast. None is ``X``.
         column, output : int, default=0
             The column of ``X`` and of ``y`` to show.
-        n_draws : int or None, default=50
-            Simulations for the curves. ``predict`` takes a few dozen more. None draws the mean in
-            their place, which suits a drive cycle.
+        n_draws : int, "auto" or None, default="auto"
+            Simulations for the curves. "auto" interpolates 50 curves from the runs of ``predict``,
+            and simulates them only where that would err. None draws the mean in their place,
+            which suits a drive cycle.
         random_state : int, Generator or None, default=0
         **options
             ``ax``, ``xlabel``, ``ylabel``, ``log_x`` and ``colorbar``, as in :meth:`plot`.

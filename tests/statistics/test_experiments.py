@@ -8,7 +8,7 @@ from skbattery import DirectCalibrator, SoberCalibrator
 from skbattery._experiments import experiments_of
 from skbattery._fingerprint import fingerprint
 from skbattery._statistics.likelihood import ResidualLikelihood
-from skbattery._statistics.noise_rules import condensed, split_into_series
+from skbattery._statistics.noise_rules import split_into_series
 from skbattery.io import CyclingData
 from skbattery.models import (
     EquivalentCircuit,
@@ -141,20 +141,6 @@ def test_the_former_default_keeps_its_digest():
     assert fingerprint(ModelError(n_readings=20)) != fingerprint(ModelError())
     released = "eec4aa5c6ed7a66dd5d01c18d32cd72657ada3f2a9dcdf9e1373a374b49e0df4"
     assert fingerprint(ModelError(n_readings=20)) == released
-
-
-def test_a_long_record_is_condensed_without_changing_its_likelihood():
-    simulator, X, y = pulse_test(100 + 400 * np.arange(25), 10_000, step=0.1)
-    series, is_on = series_of(ModelError(), simulator, X, y), y < 3.67
-    rows, needed = condensed(series, y)
-    assert len(rows) < len(y) / 10
-    for size in (0.0, 0.02):
-        residuals = 0.002 * np.sin(X[:, 0] / 700) + size * is_on
-        whole = log_likelihood(series, residuals)
-        assert log_likelihood(needed, residuals[rows]) == pytest.approx(whole, abs=0.05)
-    assert len(condensed(series_of(None, simulator, X, y), y)[0]) == len(y)
-    fit = SoberCalibrator(simulator, {"R0": stats.uniform(0, 0.1)}, ModelError(), random_state=0)
-    assert fit.fit(X, y).residuals_ == pytest.approx(y - simulator(X, fit.map_params_))
 
 
 @pytest.mark.parametrize(

@@ -69,8 +69,17 @@ class DirectSearch(CalibrationSearch):
             if not self._describes:
                 return
             self._n_reserved = 1
-            self._describe(self._target, self._target.log_height)
+            self._describe_with_runs()
         yield from self._simulate_peak()
+
+    def _describe_with_runs(self) -> None:
+        """It keeps no runs, so it makes a few for the prediction of its training rows."""
+        cloud = self.result.cloud
+        z = cloud.z[resample(cloud.weights, tuning.KEPT_RUNS, self.rng).unique()]
+        outputs = self._target.residuals(z) + self._observed
+        is_good = np.isfinite(outputs).all(axis=1)
+        runs = z[is_good.nonzero()[0].tolist()], list(outputs[is_good])
+        self._describe(self._target, self._target.log_height, *runs)
 
     def _sampler_under(self, likelihood: ResidualLikelihood) -> AdaptiveSampler:
         self._n_reserved, self._target.likelihood = 0, likelihood

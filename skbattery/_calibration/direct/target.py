@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable, Iterator
+from typing import Any
 
 import numpy as np
 import torch
@@ -17,8 +18,6 @@ from ..._statistics.tensors import to_numpy
 _BLOCK_ENTRIES, _BLOCK_PARAMS = 60_000, 8
 # Diverged solutions must not overflow when squared.
 _LARGEST = 1e50
-# Posterior draws whose residuals span the ``coordinates``.
-_N_SPANNING = 16
 
 
 class BudgetSpentError(Exception):
@@ -53,10 +52,13 @@ class DirectTarget:
         entries = _BLOCK_ENTRIES * max(1, self.space.dim // _BLOCK_PARAMS)
         yield from z.split(max(1, entries // (runs_each * len(self.observed))))
 
-    def residuals(self, z: Tensor) -> np.ndarray:
+    def residuals(self, z: Tensor, entries: Any = slice(None)) -> np.ndarray:
         """Of shape (n, n_entries), and NaN for a failed run."""
         self._spend(len(z))
-        return self.residuals_of(self._simulate(self.space.map.to_physical(to_numpy(z))))
+        params = (self.space.map.to_physical(to_numpy(block)) for block in self._blocks(z))
+        return np.vstack(
+            [self.residuals_of(self._simulate(one))[:, entries].copy() for one in params]
+        )
 
     def residuals_of(self, outputs: np.ndarray) -> np.ndarray:
         return np.clip(outputs - self.observed, -_LARGEST, _LARGEST)
@@ -99,9 +101,3 @@ class DirectTarget:
             parts.append(gauss_newton(self.space, block, values.nan_to_num(_LARGEST), slopes))
         cost, gradient, information = map(torch.cat, zip(*parts, strict=True))
         return with_bounds(self.space, z, (cost, gradient, information))
-
-    def coordinates(self, z: Tensor) -> Tensor:
-        """The whitened residuals along the directions in which those of a few points vary."""
-        some = self.whitened(z[:: max(1, len(z) // _N_SPANNING)]).nan_to_num(0.0)
-        axes = torch.linalg.svd(some - some.mean(0), full_matrices=False).Vh.T
-        return torch.cat([self.whitened(block).nan_to_num(0.0) @ axes for block in self._blocks(z)])

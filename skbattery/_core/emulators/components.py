@@ -14,6 +14,8 @@ from ..._statistics.tensors import to_numpy
 from .. import tuning
 
 _BLOCK_ENTRIES = 2_000_000
+# Of many long runs, only so many components are sought, in so many passes.
+_SUBSPACE, _N_ITERATIONS = 3 * tuning.MAX_COMPONENTS // 2, 2
 
 
 class Residuals:
@@ -69,12 +71,8 @@ class Residuals:
         rows = torch.as_tensor(whitened, device=misfit.device)
         weight = 1 / (1 + ((misfit - misfit.min()) / tuning.POOR_MISFIT).sqrt())
         rows *= weight[:, None]
-        if rows.shape[1] < len(rows):
-            values, vectors = torch.linalg.eigh(rows.T @ rows)
-            vectors = rows @ vectors / values.clamp(min=1e-300).sqrt()
-        else:
-            values, vectors = torch.linalg.eigh(rows @ rows.T)
-        needed = values.clamp(min=0).cumsum(0) > tuning.TRUNCATION**2 * len(rows)
+        values, vectors, rest = _leading_eigenpairs(rows)
+        needed = rest + values.clamp(min=0).cumsum(0) > tuning.TRUNCATION**2 * len(rows)
         needed &= values > 1e-13 * values[-1]
         n_components = min(max(int(needed.sum()), 1), tuning.MAX_COMPONENTS)
         vectors = vectors[:, -n_components:]
@@ -84,3 +82,19 @@ class Residuals:
         for block in self._blocks():
             basis += recipe[:, block] @ self.rows(block)
         return basis, vectors * singular / weight[:, None]
+
+
+def _leading_eigenpairs(rows: Tensor) -> tuple[Tensor, Tensor, Tensor | float]:
+    """Of ``rows @ rows.T``, in rising order, and the sum of the eigenvalues that are left out."""
+    if min(rows.shape) <= 2 * _SUBSPACE and rows.shape[1] >= len(rows):
+        values, vectors = torch.linalg.eigh(rows @ rows.T)
+        return values, vectors, 0.0
+    projected = rows
+    if min(rows.shape) > 2 * _SUBSPACE:  # Subspace iteration, from runs of all ranks.
+        axes = rows[torch.linspace(0, len(rows) - 1, _SUBSPACE, device=rows.device).long()].T
+        for _ in range(_N_ITERATIONS):
+            axes = rows.T @ torch.linalg.qr(rows @ axes).Q
+        projected = rows @ torch.linalg.qr(axes).Q
+    values, vectors = torch.linalg.eigh(projected.T @ projected)
+    rest = (rows.square().sum() - projected.square().sum()).clamp(min=0)
+    return values, projected @ vectors / values.clamp(min=1e-300).sqrt(), rest

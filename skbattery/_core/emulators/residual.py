@@ -114,13 +114,19 @@ class ResidualEmulator:
         """The emulated whitened residuals in the components' basis, of shape (n, k)."""
         return self.gp.mean_at(self.space.inputs(z))
 
-    def linearise(self, z: Tensor) -> Linearised:
+    def with_slopes(self, z: Tensor) -> tuple[Tensor, Tensor]:
         inputs, chain = self.space.linearised_inputs(z)
         coordinates, slopes = self.gp.linearised_at(inputs)
-        return with_bounds(self.space, z, gauss_newton(self.space, z, coordinates, chain @ slopes))
+        return coordinates, chain @ slopes
 
-    def residuals(self, z: Tensor) -> np.ndarray:
-        return to_numpy(self.coordinates(z)) @ self.basis
+    def linearised(self, z: Tensor, coordinates: Tensor, slopes: Tensor) -> Linearised:
+        return with_bounds(self.space, z, gauss_newton(self.space, z, coordinates, slopes))
+
+    def linearise(self, z: Tensor) -> Linearised:
+        return self.linearised(z, *self.with_slopes(z))
+
+    def residuals(self, z: Tensor, entries: Any = slice(None)) -> np.ndarray:
+        return to_numpy(self.coordinates(z)) @ self.basis[:, entries]
 
     def moments(self, z: Tensor) -> tuple[Tensor, Tensor]:
         """The coordinates, and the predicted variance of each one's error. Both are (n, k)."""

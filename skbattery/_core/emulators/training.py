@@ -24,7 +24,7 @@ class Trainer:
         low, high = tuning.CAPACITY_RANGE
         self.capacity = min(max(tuning.CAPACITY_PER_DIM * dim, low), high)
         self._n_tuned = tuning.TUNED_RUNS + tuning.TUNED_RUNS_PER_DIM * dim
-        self._tuned_at = self._restarted_at = 0
+        self._pace, self._tuned_at, self._restarted_at = tuning.pace(dim), 0, 0
 
     def fit(self, inputs: Tensor, targets: Tensor, clock: int, nuggets: Tensor) -> Tensor:
         """Train on runs in the order of merit; return a mask, (n,), of those worth keeping.
@@ -34,7 +34,7 @@ class Trainer:
         """
         largest = max(float(nuggets.max()), 1.0)
         nuggets = nuggets / largest
-        if clock >= tuning.RETUNE_GROWTH * self._tuned_at:
+        if clock >= self._pace.retune_growth * self._tuned_at:
             n_tuned = min(len(inputs), self._n_tuned)
             some = torch.linspace(0, len(inputs) - 1, n_tuned, device=inputs.device).long()
             self._tune(inputs[some], targets[some], nuggets[some], largest, clock)
@@ -62,7 +62,7 @@ class Trainer:
                 rivals.append((self._untuned(), tuning.RESTART_STEPS))
             if isinstance(self.gp.kernel, TiltedSum):
                 # What passes for noise may be fine structure, to which no slope leads from here.
-                if self.gp.noise_variance > tuning.SUSPECT_NOISE:
+                if self._pace.tries_fine_rate and self.gp.noise_variance > tuning.SUSPECT_NOISE:
                     rivals.append((self._untuned(tuning.FINE_RATE), tuning.RESTART_STEPS))
                 other = copy.deepcopy(self.gp)
                 other.kernel.rough = not self.gp.kernel.rough  # type: ignore[attr-defined]

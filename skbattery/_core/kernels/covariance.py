@@ -13,7 +13,7 @@ from ..least_squares import with_jacobian
 from .optimisers import Bounds, Loss, quasi_newton
 
 # Kernel values per block of a prediction, to stay in the processor's cache, and its fewest rows.
-_BLOCK_ENTRIES, _FEWEST_ROWS = 100_000, 128
+_BLOCK_ENTRIES, _FEWEST_ROWS = 100_000, 256
 
 
 class Gram(NamedTuple):
@@ -24,8 +24,8 @@ class Gram(NamedTuple):
     """
 
     matrix: Tensor
-    penalty: float
-    gradient: Callable[[Tensor], np.ndarray]
+    penalty: Tensor
+    gradient: Callable[[Tensor], Tensor]
 
 
 class Covariance(ABC):

@@ -14,7 +14,7 @@ import numpy as np
 import torch
 from torch import Tensor
 
-from ..._statistics.tensors import to_numpy, to_tensor
+from ..._statistics.tensors import to_tensor
 from .covariance import Basis, Covariance, Gram
 from .matern import distance_factors
 from .optimisers import Bounds, Loss, ResilientDescent
@@ -32,8 +32,8 @@ _LOG_SIZE_STD, _TILT_STD = 4.0, 1.0
 _LOG_SIZE_RANGE, _LOG_RATE_RANGE, _TILT_RANGE = (-14.0, 6.0), (-9.0, math.log(100.0)), (-4.0, 4.0)
 # The optimiser's unit for a tilt, to which the likelihood is more sensitive than to the others.
 _TILT_UNIT = 0.5
-# Values of all terms per block, to stay in the processor's cache.
-_BLOCK_ENTRIES = 40_000
+# Values per block, to stay in the processor's cache, and the fewest rows of one term.
+_BLOCK_ENTRIES, _FEWEST_ROWS = 40_000, 64
 # Far outside the prior, a tilt must not overflow.
 _MAX_LOG_SIZE = 40.0
 # Rounding can make a square negative, and far beyond the top the exponential underflows, slowly.
@@ -122,7 +122,7 @@ class TiltedSum(Covariance):
         squares = self.rates.square()
         penalty = normal.square().sum() / 2 + squares.log1p().sum()
 
-        def gradient(slope: Tensor) -> np.ndarray:
+        def gradient(slope: Tensor) -> Tensor:
             centred = torch.nn.functional.pad(x - x.mean(0), (0, 1), value=1.0)
             weighted = sizes[:, :, None] * centred
             shares = values.mul_(slope).sum(2) * sizes
@@ -132,9 +132,9 @@ class TiltedSum(Covariance):
             by_size = 2 * shares.sum(1, True) + self._log_sizes / _LOG_SIZE_STD**2
             by_rate = 2 * squares * (1 / (1 + squares) - gaps)
             by_tilt = _TILT_UNIT * (2 * shares @ x + self.tilts / _TILT_STD**2)
-            return to_numpy(torch.cat([by_size, by_rate, by_tilt], 1)).ravel()
+            return torch.cat([by_size, by_rate, by_tilt], 1).flatten()
 
-        return Gram(matrix, float(penalty), gradient)
+        return Gram(matrix, penalty, gradient)
 
     def centred_at(self, centres: Tensor) -> Basis:
         return _TermwiseBasis(self, centres)
@@ -151,23 +151,34 @@ class _TermwiseBasis(Basis):
         self._right = kernel.sides(centres, self._origin)[1].contiguous()
         self._sizes = kernel.sizes(centres)[:, None]
 
-    def _terms(self, x: Tensor, with_decay: bool) -> Iterator[tuple[Tensor, Tensor, Tensor]]:
-        """A few rows of ``x`` at a time, with each term's values and decays, (n_terms, m, n)."""
-        kernel, rows = self._kernel, max(8, _BLOCK_ENTRIES // self._sizes.numel())
-        lefts, sizes = kernel.sides(x, self._origin)[0].split(rows, 1), kernel.sizes(x)[:, :, None]
-        for block, left, size in zip(x.split(rows), lefts, sizes.split(rows, 1), strict=True):
-            values, decay = kernel.profile(left @ self._right, with_decay)
-            both = size * self._sizes
-            yield block, values.mul_(both), decay.mul_(both) if with_decay else decay
-
     def at(self, x: Tensor) -> Tensor:
-        return torch.cat([values.sum(0) for _, values, _ in self._terms(x, False)]).add_(1)
+        """One term at a time for many rows, which uses each side the most while it is in cache."""
+        kernel, total = self._kernel, x.new_ones((len(x), len(self._centres)))
+        lefts, sizes = kernel.sides(x, self._origin)[0], kernel.sizes(x)[:, :, None]
+        rows = max(_FEWEST_ROWS, _BLOCK_ENTRIES // len(self._centres))
+        if not kernel.rough:  # A reciprocal, so the sizes can divide its argument instead.
+            lefts /= sizes
+        for part, left, size in zip(
+            total.split(rows), lefts.split(rows, 1), sizes.split(rows, 1), strict=True
+        ):
+            if kernel.rough:
+                for term, right in enumerate(self._right):
+                    values = kernel.profile(left[term] @ right)[0]
+                    part.addcmul_(values.mul_(self._sizes[term]), size[term])
+            else:
+                for own, right, theirs in zip(left, self._right, self._sizes, strict=True):
+                    part.addcdiv_(theirs, own @ right)
+        return total
 
     def with_slopes(self, x: Tensor) -> Iterator[tuple[Tensor, Tensor]]:
+        kernel, rows = self._kernel, max(8, _BLOCK_ENTRIES // self._sizes.numel())
         (n, d), centres = self._centres.shape, self._centres.T.contiguous()[:, None]
-        squares, tilts = self._kernel.rates.square().T, self._kernel.tilts.T
-        for block, values, decay in self._terms(x, True):
-            slopes = (squares @ decay.flatten(1)).view(d, -1, n)
+        squares, tilts = kernel.rates.square().T, kernel.tilts.T
+        lefts, sizes = kernel.sides(x, self._origin)[0].split(rows, 1), kernel.sizes(x)[:, :, None]
+        for block, left, size in zip(x.split(rows), lefts, sizes.split(rows, 1), strict=True):
+            values, decay = kernel.profile(left @ self._right, with_decay=True)
+            values.mul_(both := size * self._sizes)
+            slopes = (squares @ decay.mul_(both).flatten(1)).view(d, -1, n)
             slopes *= centres - block.T[:, :, None]
             slopes.view(d, -1).addmm_(tilts, values.flatten(1))
             yield values.sum(0).add_(1), slopes

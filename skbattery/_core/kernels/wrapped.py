@@ -47,14 +47,14 @@ class Wrapped(Covariance):
         with torch.enable_grad():
             matrix, penalty = self(x, x), self._penalty(x.new_zeros(()))
 
-        def gradient(slope: Tensor) -> np.ndarray:
+        def gradient(slope: Tensor) -> Tensor:
             if not (parameters := self._parameters()):
-                return np.empty(0)
+                return slope.new_empty(0)
             with torch.enable_grad():
                 parts = torch.autograd.grad((matrix * slope).sum() + penalty, parameters)
-            return _flattened(parts)
+            return torch.cat([part.flatten() for part in parts])
 
-        return Gram(matrix.detach(), float(penalty.detach()), gradient)
+        return Gram(matrix.detach(), penalty.detach(), gradient)
 
     def _parameters(self) -> list[Tensor]:
         return [parameter for parameter in self.module.parameters() if parameter.requires_grad]

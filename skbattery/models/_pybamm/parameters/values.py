@@ -151,7 +151,20 @@ class Compiled:
         state, vector = casadi.MX.sym("y", state_size), casadi.MX.sym("p", len(self.names))
         inputs = {name: vector[i] for i, name in enumerate(self.names)}
         values = [symbol.to_casadi(t=casadi.MX(0), y=state, inputs=inputs) for symbol in symbols]
-        self._function = casadi.Function("values", [state, vector], [casadi.vertcat(*values)])
+        output = casadi.densify(casadi.vertcat(*values))
+        self._function = casadi.Function("values", [state, vector], [output])
+        self._state_size, self._size = state_size, output.numel()
 
     def __call__(self, params: Params, state: Any = 0.0) -> np.ndarray:
-        return self._function(state, [params[name] for name in self.names]).full().ravel()
+        # CasADi's own conversion of arrays would take longer than the function.
+        arguments = [
+            np.ascontiguousarray(np.broadcast_to(state, self._state_size), dtype=float),
+            np.array([params[name] for name in self.names], dtype=float),
+        ]
+        buffer: Any  # CasADi's stubs ask for a size that it does not take.
+        buffer, evaluate = self._function.buffer()
+        for i, argument in enumerate(arguments):
+            buffer.set_arg(i, argument.data)
+        buffer.set_res(0, (values := np.empty(self._size)).data)
+        evaluate()
+        return values

@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Collection, Mapping
+from functools import partial
 from typing import Any
 
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbattery._numerics import is_rough
 from skbattery.models._base import Params, first_column
 from skbattery.models._protocols import Drive, Stretch, check_span, plan_steps
 from skbattery.models._pybamm.cell import CURRENT, Cell
@@ -30,6 +32,9 @@ _RAMP_TIME = 1e-3
 _RELIEF = 0.02
 # Steps across corners err more than steps between them. This share of the tolerance makes up.
 _ACROSS_CORNERS = 0.3
+# A rough run takes this multiple of the tolerance, up to a limit. That halves a drive cycle's
+# time, and any more loses count of the charge.
+_ROUGHER, _ROUGHEST = 10, 1e-5
 
 
 def make_runner(settings: Mapping[str, Any], names: Collection[str]) -> Runner:
@@ -74,16 +79,19 @@ class _CurrentRunner(Runner):
 
         merge_cut_offs(model)
         use_fastest_backend(model)
-        options = {"t_no_progress": self._stall_time, "dt_max": self._longest_step}
-        tolerance = self._tolerance * (_ACROSS_CORNERS if self._longest_step else 1)
-        solver = make_solver(
-            tolerance, options, output_variables=list(dict.fromkeys(self._outputs))
-        )
+        solver, self._rough_solver = self._solver(self._tolerance), None
+        if self._longest_step and self._tolerance < _ROUGHEST:
+            self._rough_solver = self._solver(min(_ROUGHER * self._tolerance, _ROUGHEST))
         simulation = pybamm.Simulation(
             model, parameter_values=parameter_values, solver=solver, **mesh
         )
         simulation.build()
         return simulation
+
+    def _solver(self, tolerance: float) -> Any:
+        options = {"t_no_progress": self._stall_time, "dt_max": self._longest_step}
+        tolerance *= _ACROSS_CORNERS if self._longest_step else 1
+        return make_solver(tolerance, options, output_variables=list(dict.fromkeys(self._outputs)))
 
     def _fill(self, values: np.ndarray, time: np.ndarray, params: Params) -> None:
         stretches = self._drive.stretches(params)
@@ -93,6 +101,8 @@ class _CurrentRunner(Runner):
             stretches = stretches[0].between_jumps()
         owner = self._drive.assign(time, stretches)
         inputs, simulation = self.cell.inputs(params), self.cell.simulation(params, self._build)
+        solver = (is_rough.get() and self._rough_solver) or simulation.solver
+        advance = partial(_advance, solver, simulation.built_model)
         for index, stretch in enumerate(stretches[: owner[-1] + 1]):
             # PyBaMM's clock starts at zero.
             shifted = Stretch(stretch.time - origin, stretch.current)
@@ -104,7 +114,7 @@ class _CurrentRunner(Runner):
             start = corners[0]
             while True:
                 stops = np.append(start, corners[corners > start])
-                solution = _advance(simulation, solution, stops, wanted[wanted >= start], inputs)
+                solution = advance(solution, stops, wanted[wanted >= start], inputs)
                 later = slice(np.searchsorted(wanted, start), None)
                 for column, name in enumerate(self._outputs):
                     # Past an event, interp repeats the last value.
@@ -120,13 +130,13 @@ class _CurrentRunner(Runner):
 
 
 def _advance(
-    simulation: Any, previous: Any, stops: np.ndarray, wanted: np.ndarray, inputs: Params
+    solver: Any, model: Any, previous: Any, stops: np.ndarray, wanted: np.ndarray, inputs: Params
 ) -> Any:
     """Solve from the last state of ``previous``, taken to hold at ``stops[0]``, to the last stop.
 
     Stepping is essential: PyBaMM resets the state at a switch whose time is an input.
     """
-    model, start = simulation.built_model, stops[0]
+    start = stops[0]
     if previous is not None and (previous.termination != "final time" or previous.t[-1] < start):
         # PyBaMM does not step on from an event, nor across a jump or a freeze.
         state = previous.last_state
@@ -135,8 +145,8 @@ def _advance(
     def step(ramp_start: float, stops: np.ndarray) -> Any:
         ramped, times = {**inputs, _RAMP_START: ramp_start}, np.union1d(wanted, stops[[0, -1]])
         if previous is None:
-            return simulation.solver.solve(model, stops, inputs=ramped, t_interp=times)
-        return simulation.solver.step(
+            return solver.solve(model, stops, inputs=ramped, t_interp=times)
+        return solver.step(
             previous,
             model,
             stops[-1] - start,
