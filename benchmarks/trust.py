@@ -35,12 +35,12 @@ def _rms(values: np.ndarray) -> float:
     return float(np.sqrt(np.mean(values**2)))
 
 
-def _fitted(split: splits.Split, seed: int) -> SoberCalibrator:
+def fitted(split: splits.Split, seed: int) -> SoberCalibrator:
     simulator, X, y = split.fitted
     return SoberCalibrator(simulator, split.prior, noise.ModelError(), random_state=seed).fit(X, y)
 
 
-class _Counted:
+class Counted:
     """A simulator that counts its calls, and that makes none twice if it ``remembers``."""
 
     def __init__(self, simulator: Any, remembers: bool = False) -> None:
@@ -61,10 +61,10 @@ def bands(args: argparse.Namespace) -> None:
     """With default settings, is each unseen test in its band, or warned of for the right cause?"""
     within, n_right, n_all = [], 0, 0
     for title, make in HALVES[args.half].items():
-        fit = _fitted(split := make(), args.seed)
+        fit = fitted(split := make(), args.seed)
         print(f"{title}: {'converged' if fit.converged_ else 'NOT converged'} at {fit.n_evals_}")
         for name, ((simulator, X, y), cause) in split.unseen.items():
-            other = None if simulator is fit.simulator else _Counted(simulator, remembers=True)
+            other = None if simulator is fit.simulator else Counted(simulator, remembers=True)
             plain = _rms(fit.predict(X, simulator=other, corrected=False) - y)
             with warnings.catch_warnings(record=True, action="always") as caught:
                 mean, std = fit.predict(X, True, simulator=other)
@@ -90,8 +90,8 @@ def refits(args: argparse.Namespace) -> None:
     """Does validate agree with fits that really leave each test out, and what does it cost?"""
     for title in args.fits:
         split = (splits.TUNING | splits.SET_ASIDE)[title]()
-        fit, (simulator, X, y) = _fitted(split, args.seed), split.fitted
-        began, fit.simulator = time.process_time(), _Counted(simulator)
+        fit, (simulator, X, y) = fitted(split, args.seed), split.fitted
+        began, fit.simulator = time.process_time(), Counted(simulator)
         table = fit.validate()
         print(
             f"{title}: {fit.simulator.n_calls} new runs in {time.process_time() - began:.0f} s, "
