@@ -30,10 +30,8 @@ def median(problem):
 def test_truth_is_complete(problem):
     truth = problem.truth
     assert truth["log_evidence"] == pytest.approx(np.mean(truth.runs), abs=0.002)
-    # The two runs behind randles differ by 0.07, and spme20 rests on few draws.
-    assert 0 < truth.log_evidence_std < {"randles": 0.04, "spme20": 0.15}.get(problem.name, 0.03)
-    if problem.name == "spme20":
-        return
+    # The two runs behind randles differ by 0.07.
+    assert 0 < truth.log_evidence_std < {"randles": 0.04}.get(problem.name, 0.03)
     assert list(truth.quantiles) == list(problem.prior)
     for name, quantiles in truth.quantiles.items():
         assert len(quantiles) == len(truth.levels)
