@@ -23,7 +23,7 @@ from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.symmetry import Symmetry
 from .batches import Planner
 from .description import CalibrationSearch, Evidence
-from .survey import Survey, Surveyor
+from .survey import Sample, Survey, Surveyor
 
 
 class EvidenceSearch(CalibrationSearch):
@@ -87,9 +87,10 @@ class EvidenceSearch(CalibrationSearch):
                 self.emulator, float(survey.modes.log_mass[0]) + math.log(self.space.symmetry.order)
             )
             if last or self._is_check_due(survey, check_size):
-                sample = self._surveyor.integrate(tuning.SAMPLING_TOL * self._tol)
+                most_hidden = math.inf if last else tuning.HIDDEN_MARGIN * self._negligible
+                sample = yield from self._integrate(most_hidden, self.remaining - check_size)
                 survey = replace(survey, sample=sample)
-                if last or sample.hidden_share <= tuning.HIDDEN_MARGIN * self._negligible:
+                if last or sample.hidden_share <= most_hidden:
                     yield from self._check(survey, self._available if last else check_size)
                     if not self.result.doubts or self.remaining < tuning.MIN_RECHECK_BUDGET:
                         return
@@ -97,6 +98,20 @@ class EvidenceSearch(CalibrationSearch):
                     continue
             refined = self._nodes_needed(survey) <= check_size
             yield from self._refine(survey, refined, self.remaining - check_size)
+
+    def _integrate(self, most_hidden: float, budget: int) -> Generator[Tensor, Outputs, Sample]:
+        """The emulator's integral. Where a few draws hide too much, one batch shows their truth."""
+        size = min(self.whole_batches(tuning.MIN_BATCH), max(budget - tuning.MIN_BATCH, 0))
+
+        def is_premature(sample: Sample) -> bool:
+            return sample.knowing(sample.most_hidden(size), 0.0).hidden_share > most_hidden
+
+        sample = self._surveyor.integrate(tuning.SAMPLING_TOL * self._tol, is_premature)
+        if sample.hidden_share <= most_hidden or is_premature(sample):
+            return sample
+        z = sample.cloud.z[index := sample.most_hidden(size)]
+        true = self.emulator.true_log_likelihood((yield from self._simulate(z)))
+        return sample.knowing(index, self.emulator.log_ratio(z, true))
 
     @property
     def _available(self) -> int:

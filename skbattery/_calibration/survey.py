@@ -3,7 +3,8 @@
 from __future__ import annotations
 
 import math
-from dataclasses import dataclass
+from collections.abc import Callable
+from dataclasses import dataclass, replace
 
 import numpy as np
 import torch
@@ -78,6 +79,16 @@ class Sample:
     def hidden_share(self) -> float:
         """Of the forgiven posterior, that which lies where the emulator errs beyond the noise."""
         return float(shares(self.log_forgiven)[self.unknown].sum())
+
+    def most_hidden(self, n: int) -> Tensor:
+        """The indices of the draws that add the most to the hidden share."""
+        index = self.unknown.nonzero()[:, 0]
+        return index[self.log_forgiven[index].topk(min(n, len(index))).indices]
+
+    def knowing(self, index: Tensor, log_ratio: Tensor | float) -> Sample:
+        """With these draws' true over emulated likelihood, in place of what they were forgiven."""
+        true = self.cloud.log_weights[index] + log_ratio
+        return replace(self, log_forgiven=self.log_forgiven.index_copy(0, index, true))
 
     @property
     def log_known(self) -> float:
@@ -188,16 +199,25 @@ class Surveyor:
         earlier = self._sample.mixture if self._sample else None
         n = tuning.DRAWS + tuning.DRAWS_PER_DIM * min(self._emulator.space.dim, tuning.FEW_PARAMS)
         mixture = self.sampler.covering(earlier, local, tuning.NEW_MODES_SHARE)
-        for _ in range(tuning.DRAWING_ATTEMPTS):
+        n_attempts = tuning.DRAWING_ATTEMPTS
+        if self._sample is None or self._sample.hidden_share > tuning.MOSTLY_HIDDEN:
+            n, n_attempts = int(self._pace.early_share * n), self._pace.early_attempts
+        for _ in range(n_attempts):
             cloud, mixture = self.sampler.step(mixture, n, tuning.MAX_MIXTURE)
             if cloud.efficiency > self._pace.fair_efficiency:
                 break
         self._sample = Sample.of(self._emulator, cloud, mixture)
         return self._sample
 
-    def integrate(self, precision: float) -> Sample:
-        """The last survey's sample again, with enough draws for this relative error."""
+    def integrate(self, precision: float, is_premature: Callable[[Sample], bool]) -> Sample:
+        """The last survey's sample again, with enough draws for this relative error.
+
+        It has fewer if the first ones already show that a check ``is_premature``.
+        """
         assert self._sample is not None
-        cloud, mixture = self.sampler.integrate_ridges(self._sample.mixture, precision)
-        self._sample = Sample.of(self._emulator, cloud, mixture)
+        emulator, earlier = self._emulator, self._sample.mixture
+        cloud, mixture = self.sampler.integrate_ridges(
+            earlier, precision, lambda first: is_premature(Sample.of(emulator, first, earlier))
+        )
+        self._sample = Sample.of(emulator, cloud, mixture)
         return self._sample

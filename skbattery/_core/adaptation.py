@@ -6,6 +6,7 @@ This is population Monte Carlo (Cappé et al., 2008), started from Laplace appro
 from __future__ import annotations
 
 import math
+from collections.abc import Callable
 
 import torch
 from torch import Tensor
@@ -38,7 +39,7 @@ _N_ATTEMPTS, _GROWTH, _MAX_GROWTH = 8, 2, 8
 # Where draws are inefficient, the error allowed grows as this power of their number.
 _RELENTING = 0.25
 # With a heavier draw, the error is itself too unsure.
-_MAX_WEIGHT = 0.01
+_MAX_WEIGHT = 0.015
 # If they stay this inefficient for so many sets, Metropolis moves refit the mixture.
 _POOR, _REPAIR_AFTER, _REPAIR_MOVES = 0.02, 2, 6
 # Below this efficiency, so many draws stay unmoved if the mixture alone does better, as it may
@@ -96,11 +97,17 @@ class AdaptiveSampler(RidgeSampler):
         local = Mixture(share, z, safe_cholesky(torch.cholesky_inverse(safe_cholesky(precisions))))
         return Mixture.blend([(1.0, adapted), (1.0, self.thickened(local))])
 
-    def integrate_ridges(self, mixture: Mixture, precision: float) -> tuple[Cloud, Mixture]:
+    def integrate_ridges(
+        self,
+        mixture: Mixture,
+        precision: float,
+        is_premature: Callable[[Cloud], bool] = lambda _: False,
+    ) -> tuple[Cloud, Mixture]:
         """Adapt the mixture with ever more draws, until the integral has this relative error.
 
-        Each set of draws is unbiased, whatever came before. The integral takes the last two, so
-        that an early weight which adaptation has since mended does not spoil it.
+        Each set of draws is unbiased, whatever came before. The integral takes the last two or
+        more, but no early set with a weight that adaptation has since mended. It ends with the
+        first set if that shows that the integral ``is_premature``.
         """
         n, most = _N_DRAWS + _N_DRAWS_PER_DIM * self._space.dim, _N_COMPONENTS
         n_first, unmoved = n, UNMOVED_SHARE
@@ -112,10 +119,11 @@ class AdaptiveSampler(RidgeSampler):
                 is_misled = self.importance(proposal, n_first).efficiency > efficiency
                 unmoved = _MOSTLY_UNMOVED if is_misled else unmoved
             clouds.append(self.along_ridges(proposal, n, unmoved))
-            cloud = Cloud.joined(clouds[-2:])
+            pooled = (Cloud.joined(clouds[first:]) for first in range(max(attempt, 1)))
+            cloud = min(pooled, key=lambda one: one.relative_error)
             allowed = precision * (n / n_first) ** _RELENTING
             is_even = cloud.relative_error <= allowed and cloud.weights.max() <= _MAX_WEIGHT
-            if attempt == _N_ATTEMPTS - 1 or (attempt and is_even):
+            if attempt == _N_ATTEMPTS - 1 or (is_even if attempt else is_premature(cloud)):
                 break
             if attempt >= _REPAIR_AFTER and max(one.efficiency for one in clouds) < _POOR:
                 particles = self.temper(proposal, n_first, _REPAIR_MOVES, most)[1]

@@ -104,8 +104,7 @@ class Check:
         share = self._weights / self._weights.sum()
         if not (succeeded := log_likelihood.isfinite()).any():
             return Verdict(cloud.log_integral, math.inf, math.inf, True, share, 0 * share)
-        log_emulated = emulator.log_posterior(self.z) - emulator.space.log_prior(self.z)
-        log_ratio = (log_likelihood - log_emulated).clamp(-200.0, 200.0)
+        log_ratio = emulator.log_ratio(self.z, log_likelihood)
         ratio = log_ratio.exp()
         correction = float(share @ ratio)
         bessel = 1 / max(1 - float(share @ share), 1e-3)

@@ -20,6 +20,8 @@ class Pace(NamedTuple):
     late_share: float  # Of the local searches, once further modes have been sought in vain.
     fair_efficiency: float  # A round draws again if fewer are effective.
     reuses_slopes: bool  # On the way to a ridge.
+    early_share: float  # Of a round's draws, while the posterior is mostly hidden,
+    early_attempts: int  # and how often it may draw then.
 
 
 def pace(dim: int) -> Pace:
@@ -28,8 +30,8 @@ def pace(dim: int) -> Pace:
 
 
 FEW_PARAMS = 10  # Further ones add neither local searches nor draws to a round.
-THOROUGH = Pace(1.1, True, 1.0, 0.1, False)
-QUICK = Pace(1.25, False, 0.25, 0.04, True)
+THOROUGH = Pace(1.1, True, 1.0, 0.1, False, 1.0, 2)
+QUICK = Pace(1.25, False, 0.25, 0.04, True, 0.5, 1)
 
 # Principal components
 MAX_COMPONENTS = 64  # Bounds the cost of a prediction.
@@ -95,6 +97,7 @@ DISCOVERY_NATS = 4  # A confirmed mode that is lighter than this is no discovery
 VAGUE_ERROR, N_MODES_JUDGED = 3.0, 3  # Sampling is wasted while the best few are all this unsure.
 DRAWS, DRAWS_PER_DIM, MAX_MIXTURE = 400, 30, 12  # Per round, and the components split from them.
 DRAWING_ATTEMPTS = 2  # In one round.
+MOSTLY_HIDDEN = 0.5  # With a larger hidden share, the draws only show where to simulate next.
 NEW_MODES_SHARE = 0.4  # Of the draws, for modes that the last round's mixture lacks.
 MAX_FORGIVEN = 4.0  # Nats. With more, every unvisited place would pass for part of the posterior.
 LIGHTEST_DRAW = 1e-4  # Of the mean weight: the emulator's error at lighter draws is of no interest.

@@ -190,6 +190,11 @@ class ResidualEmulator:
             )
         return self.space.tensor(values)
 
+    def log_ratio(self, z: Tensor, true_log_likelihood: Tensor) -> Tensor:
+        """Of the true over the emulated likelihood, within a range that cannot overflow."""
+        log_emulated = self.log_posterior(z) - self.space.log_prior(z)
+        return (true_log_likelihood - log_emulated).clamp(-200.0, 200.0)
+
     @property
     def best_residuals(self) -> np.ndarray:
         """Of the run that is likeliest under the noise model."""
