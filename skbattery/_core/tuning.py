@@ -154,8 +154,8 @@ TRADES_PER_DIM = 3  # Further ones from the best optimum, with values of like pa
 MIN_WAVES, MAX_WAVES = 3, 12  # The fewest can show that a mode was found only once.
 NOISE_REFITS, NOISE_SETTLED = 6, 1.1  # Optima are polished anew while the noise falls by more.
 RESERVED_DRAWS, FAILURE_DRAWS = 4000, 256  # Kept back for a rough integral and the failed share,
-DESCRIBING_RUNS = 6000  # and for the nodes of predictions and the peak.
-KEPT_RUNS = 100  # Draws among which those nodes are chosen.
+DESCRIBING_RUNS, NODE_RUNS = 6000, 4400  # and for the peak and, of those, for predictions' nodes.
+KEPT_RUNS = 100  # Draws among which the nodes for the training rows are chosen.
 
 # Refits that leave out a test, or that count fewer readings
 REFIT_TOL = 0.3  # They need a posterior, and no precise evidence.

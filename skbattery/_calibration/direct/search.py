@@ -79,7 +79,13 @@ class DirectSearch(CalibrationSearch):
         outputs = self._target.residuals(z) + self._observed
         is_good = np.isfinite(outputs).all(axis=1)
         runs = z[is_good.nonzero()[0].tolist()], list(outputs[is_good])
-        self._describe(self._target, self._target.log_height, *runs)
+        self._describe(self._target, self._log_height, *runs)
+
+    def _log_height(self, z: Tensor) -> Tensor:
+        """The log posterior. Minus infinity ends a climb that would take the nodes' runs."""
+        if len(z) > self.remaining - tuning.NODE_RUNS:
+            return z.new_full((len(z),), -math.inf)
+        return self._target.log_posterior(z)
 
     def _sampler_under(self, likelihood: ResidualLikelihood) -> AdaptiveSampler:
         self._n_reserved, self._target.likelihood = 0, likelihood

@@ -82,13 +82,6 @@ class DirectTarget:
     def log_posterior(self, z: Tensor) -> Tensor:
         return self.log_likelihood(z) + self.space.log_prior(z)
 
-    def log_height(self, z: Tensor) -> Tensor:
-        """The same, but minus infinity once the budget is spent, which ends any climb."""
-        try:
-            return self.log_posterior(z)
-        except BudgetSpentError:
-            return torch.full_like(z[:, 0], -np.inf)
-
     def whitened(self, z: Tensor) -> Tensor:
         return self.space.tensor(self.likelihood.whiten(self.residuals(z)))
 
