@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from numbers import Integral
 from typing import Any
 
@@ -49,16 +50,24 @@ def _positions(soc_knots: Any) -> np.ndarray:
     if soc_knots is None:
         return np.array([0.5])
     if isinstance(soc_knots, Integral) and not isinstance(soc_knots, bool):
-        _check_count(int(soc_knots))
-        # They crowd towards empty, where a cell's resistance changes fastest.
-        exact = np.linspace(0, 1, max(int(soc_knots), 0)) ** 2
-        rounded = (np.array([float(f"{value:.{n}g}") for value in exact]) for n in range(2, 7))
-        soc = next(one for one in rounded if (np.diff(one) > 0).all())
-    else:
-        try:
-            soc = np.array(soc_knots, dtype=float)
-        except (TypeError, ValueError):
-            soc = np.empty(0)
+        return _crowded(int(soc_knots))
+    try:
+        soc = np.array(soc_knots, dtype=float)
+    except (TypeError, ValueError):
+        soc = np.empty(0)
+    return _checked(soc, soc_knots)
+
+
+@cache
+def _crowded(n_knots: int) -> np.ndarray:
+    """Knots that crowd towards empty, where a cell's resistance changes fastest."""
+    _check_count(n_knots)
+    exact = np.linspace(0, 1, max(n_knots, 0)) ** 2
+    rounded = (np.array([float(f"{value:.{n}g}") for value in exact]) for n in range(2, 7))
+    return _checked(next(one for one in rounded if (np.diff(one) > 0).all()), n_knots)
+
+
+def _checked(soc: np.ndarray, soc_knots: Any) -> np.ndarray:
     _check_count(soc.size)
     is_valid = soc.ndim == 1 and soc.size and ((soc >= 0) & (soc <= 1)).all()
     if not is_valid or (np.diff([float(f"{value:g}") for value in soc]) <= 0).any():
