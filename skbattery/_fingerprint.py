@@ -4,15 +4,21 @@ import functools
 import hashlib
 import inspect
 import os
+import re
 import sys
 import types
+import uuid
+import weakref
 from collections.abc import Callable, Iterable, Iterator
 from typing import Any
 
+import cloudpickle
 import numpy as np
 
 # Their state changes with use, and is no part of a setting.
 _STATEFUL = ("numpy.random", "random", "_random", "_io", "_thread", "threading", "logging")
+_SUFFIX = re.compile(r"\.\w+$")
+_model_digests: dict[int, bytes] = {}
 
 
 def fingerprint(
@@ -47,6 +53,31 @@ def fingerprint(
                 seen[id(owner)] = owner, _hash(tag, *digests)
                 stack[-1][3].append(seen[id(owner)][1])
     return stack[0][3][0].hex()
+
+
+def of_file_or_model(value: Any) -> bytes | None:
+    """A file counts with the time of its last change.
+
+    PyBaMM's objects are slow to hash and change with use, so that is done once in their life.
+    """
+    if isinstance(value, str | os.PathLike):
+        if not (_SUFFIX.search(str(value)) and os.path.isfile(value)):
+            return None
+        return fingerprint([os.path.abspath(value), os.stat(value).st_mtime_ns]).encode()
+    is_pybamm = any(str(cls.__module__).startswith("pybamm.") for cls in type(value).__mro__)
+    if not is_pybamm or hasattr(value, "items"):
+        return None
+    if id(value) not in _model_digests:
+        try:
+            digest = hashlib.sha1(cloudpickle.dumps(value)).digest()
+        except Exception:  # What cannot be pickled is equal only to itself.
+            digest = uuid.uuid4().bytes
+        try:
+            weakref.finalize(value, _model_digests.pop, id(value), None)
+        except TypeError:  # Without a weak reference its id could pass to another object.
+            return digest
+        _model_digests[id(value)] = digest
+    return _model_digests[id(value)]
 
 
 def _hash(tag: str, *parts: bytes | memoryview) -> bytes:
@@ -91,7 +122,7 @@ def _describe(value: Any, by_state: bool) -> tuple[str, Iterable[Any]]:
     if isinstance(value, types.CodeType):
         return "code", [value.co_code, value.co_consts, value.co_names]
     if isinstance(value, types.FunctionType):
-        return "function", _function(value)
+        return "function", function_parts(value)
     if isinstance(value, np.ma.MaskedArray):
         return "masked", [value.filled(), np.ma.getmaskarray(value)]
     if hasattr(cls, "__array__") and hasattr(value, "dtype"):
@@ -123,7 +154,7 @@ def _array(array: np.ndarray) -> list[Any]:
     return [array.shape, dtype, _hash("values", flat.view(np.uint8).data)]
 
 
-def _function(function: types.FunctionType) -> list[Any]:
+def function_parts(function: types.FunctionType) -> list[Any]:
     """Functions that it calls from other packages count by name, or there would be no end."""
     package, scope = _name(function)[0], function.__globals__
     used = [scope[name] for name in _names_in(function.__code__) if name in scope]

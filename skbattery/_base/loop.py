@@ -6,7 +6,7 @@ import re
 import threading
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, fields, replace
+from dataclasses import dataclass, field, fields, replace
 from functools import cache, partial
 from itertools import compress
 from typing import Any
@@ -62,8 +62,8 @@ class Task:
         Has the rows of each output that the search is sent, if it does not need them all.
     at_rows : callable or None
         ``function`` for those rows alone. Runs then hold no others.
-    simulator_state : str
-        The simulator's digest before any run.
+    simulator_state : dict
+        The simulator's digests before any run.
     """
 
     function: Callable[[dict[str, float]], Any] | None
@@ -77,7 +77,7 @@ class Task:
     simulates: bool = True
     condensed: Condensed | None = None
     at_rows: Callable[[dict[str, float]], Any] | None = None
-    simulator_state: str = ""
+    simulator_state: dict[str, str] = field(default_factory=dict)
 
     @property
     def rows(self) -> np.ndarray | None:
@@ -126,7 +126,7 @@ class Task:
 
 def as_records(runs: Sequence[Run]) -> list[dict[str, Any]]:
     """Runs as plain data, for pickles."""
-    return [{field.name: getattr(run, field.name) for field in fields(Run)} for run in runs]
+    return [{one.name: getattr(run, one.name) for one in fields(Run)} for run in runs]
 
 
 def as_runs(records: Sequence[Mapping[str, Any]]) -> list[Run]:

@@ -7,7 +7,6 @@ from abc import abstractmethod
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from typing import Any
-from weakref import WeakKeyDictionary
 
 import numpy as np
 from sklearn.utils.validation import check_array, check_is_fitted, validate_data
@@ -19,11 +18,12 @@ from .._numerics import solved_roughly
 from .._prediction.band import Band, FittedNoise
 from .._prediction.conditions import Conditions, routed
 from .._prediction.correction import Transfer
-from .._prediction.fitted_outputs import FittedOutputs, state_of, training_entries
+from .._prediction.fitted_outputs import FittedOutputs, training_entries
 from .._prediction.fitted_tests import FittedTests, Question
 from .._prediction.held_out import HeldOutError, LinearResiduals, held_out_errors
 from .._prediction.interpolation import Interpolation
 from .._prediction.predictor import Prediction, Predictor
+from .._prediction.simulator_state import identifies, is_unchanged, state_of
 from .._statistics.noise_rules import Experiments, Series, labelled
 from .._statistics.posterior import Posterior
 from .._statistics.prior import latent_map
@@ -32,10 +32,7 @@ from ..noise import ModelError, PerExperiment
 from . import validation
 from .estimator import SimulatingEstimator, bind
 from .moments import Simulate, Spread, interpolated_spread, stored_spread, weighted_spread
-
-# Each fit's last few answers. They live apart from it, so that predicting leaves it unchanged.
-_RECENT: WeakKeyDictionary[Posterior, dict[str, Spread]] = WeakKeyDictionary()
-_N_RECENT = 4
+from .recent import recall, remember
 
 
 class PredictingEstimator(SimulatingEstimator):
@@ -58,7 +55,11 @@ class PredictingEstimator(SimulatingEstimator):
     _outputs: FittedOutputs | None = None
 
     def __setattr__(self, name: str, value: Any) -> None:
-        if name == "simulator" and self._outputs is not None and self._outputs.state is None:
+        if (
+            name == "simulator"
+            and self._outputs is not None
+            and not identifies(self._outputs.state)
+        ):
             self._outputs = None  # No digest could tell that they are another simulator's.
         super().__setattr__(name, value)
 
@@ -227,13 +228,12 @@ class PredictingEstimator(SimulatingEstimator):
             with self._runner(bound, self.posterior_, shape) as runner:
                 return runner.run(points, range(len(points)))
 
-        # A simulator may count its calls, so it is recognised by the state in which it was left.
-        recent = _RECENT.setdefault(self.posterior_, {})
-        if (spread := recent.pop(state_of([simulator, X]), None)) is None:
-            entries = training_entries(tests, simulator, X)
+        if (spread := recall(self.posterior_, simulator, X)) is None:
+            before, entries = state_of(simulator), training_entries(tests, simulator, X)
             spread = self._spread(X, entries, simulate, partial(experiments_of, simulator))
             if is_own:
                 spread = spread.reshaped((len(X), *self._y.shape[1:]))
+            remember(self.posterior_, simulator, before, X, spread)
         mean, variance = spread.mean, spread.variance
         if mean.ndim not in (1, 2) or len(mean) != len(X):
             raise ValueError(f"The simulator gives shape {mean.shape} for {len(X)} rows of X.")
@@ -251,10 +251,6 @@ class PredictingEstimator(SimulatingEstimator):
             return spread.at_peak[key]
 
         conditions = Conditions.of(experiments, X, self.map_params_)
-        if not spread.lost:
-            recent[state_of([simulator, X])] = spread
-        for key in list(recent)[:-_N_RECENT]:
-            del recent[key]
         return Question(experiments, conditions, is_own, X, mean, variance, at_peak), spread
 
     def _spread(
@@ -267,7 +263,7 @@ class PredictingEstimator(SimulatingEstimator):
         """``entries`` says where each row's values lie among the training data, if they do."""
         interpolation, outputs = self._interpolation, self._outputs
         is_stored = entries.min(axis=1) >= 0
-        if outputs is None or not outputs.hold_for(self.simulator):
+        if outputs is None or not is_unchanged(outputs.state, self.simulator):
             is_stored[:] = False
         simulated = None
         if not is_stored.all():

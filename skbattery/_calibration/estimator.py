@@ -27,7 +27,8 @@ from .._core.search import Search
 from .._likelihood_free import Discrepancy, PseudoEvidence, PseudoEvidenceSearch
 from .._numerics import solved_with
 from .._prediction.band import FittedNoise
-from .._prediction.fitted_outputs import FittedOutputs, state_of
+from .._prediction.fitted_outputs import FittedOutputs
+from .._prediction.simulator_state import state_of, steady_state
 from .._statistics.condensing import Condensed, is_understood
 from .._statistics.latent import LatentSpace
 from .._statistics.likelihood import CustomLikelihood, ResidualLikelihood
@@ -363,8 +364,7 @@ default="uncertainty"
         self.residuals_ = next((y - output for output in at_peak if output is not None), None)
         needed, read = search.likelihood.series, loop.task.condensed
         if self.residuals_ is not None and found.outputs and (read is None or loop.task.at_rows):
-            state = state_of(self.simulator)
-            steady = state if state == loop.task.simulator_state else None
+            steady = steady_state(loop.task.simulator_state, self.simulator)
             self._outputs = FittedOutputs.of(y - self.residuals_, found.outputs, read, steady)
         if read is not None and self.residuals_ is not None:
             error = reading_error(series, y, read, y - self.residuals_)

@@ -9,10 +9,10 @@ from typing import Any
 import numpy as np
 
 from .._experiments import ExperimentDescription, experiments_of, is_joint
-from .._fingerprint import fingerprint
 from .._statistics.condensing import Condensed
 from .._stored import stored
 from .fitted_tests import FittedTests
+from .simulator_state import State, digest_of
 
 
 @stored
@@ -29,15 +29,15 @@ class FittedOutputs:
         Those entries.
     neighbours : ndarray of shape (2, n_entries), or None if all were read
         For each entry, two that were read. Its departures lie on the line through theirs.
-    state : str or None
-        The digest of the simulator, or None if running it changes that, as a count of calls does.
+    state : dict
+        Of the simulator, as far as it stayed steady during the fit.
     """
 
     at_peak: np.ndarray
     departures: np.ndarray
     read: np.ndarray
     neighbours: np.ndarray | None
-    state: str | None
+    state: State
 
     @classmethod
     def of(
@@ -45,7 +45,7 @@ class FittedOutputs:
         at_peak: np.ndarray,
         at_nodes: Sequence[np.ndarray],
         condensed: Condensed | None,
-        state: str | None,
+        state: State,
     ) -> FittedOutputs:
         """``at_nodes`` are flat, and hold just the rows that the fit has read."""
         entries, peak = np.arange(at_peak.size).reshape(len(at_peak), -1), at_peak.ravel()
@@ -53,9 +53,6 @@ class FittedOutputs:
         departures = np.array([peak[read], *at_nodes]) - peak[read]
         neighbours = None if condensed is None else condensed.neighbours
         return cls(peak, departures, read, neighbours, state)
-
-    def hold_for(self, simulator: Any) -> bool:
-        return self.state is None or self.state == state_of(simulator)
 
     def at(self, entries: np.ndarray, X: np.ndarray, n_nodes: int) -> np.ndarray:
         """The outputs, (n_nodes, len(entries)), of the training rows ``X``."""
@@ -70,17 +67,13 @@ class FittedOutputs:
         return self.at_peak[entries] + between
 
 
-def state_of(simulator: Any) -> str:
-    return fingerprint(simulator, by_state=True)
-
-
 def training_entries(tests: FittedTests, simulator: Any, X: np.ndarray) -> np.ndarray:
     """Where each row's values lie in the flat training data, (n, n_outputs), or -1.
 
     Another simulator than the fit's own may repeat its tests.
     """
     unknown, width = np.full((len(X), 1), -1), tests.y[0].size
-    if simulator is tests.simulator or state_of(simulator) == state_of(tests.simulator):
+    if simulator is tests.simulator or digest_of(simulator) == digest_of(tests.simulator):
         rows = _places(X, tests.X)[:, None]
         return np.where(rows < 0, -1, rows * width + np.arange(width))
     # A user's own wrapper may describe a fitted test, and yet change its output.
@@ -102,7 +95,7 @@ def _of_test(tests: FittedTests, experiment: ExperimentDescription, X: np.ndarra
     n_labels = 2 * any(one.experiment.outputs is not None for one in own)
     if not own or X.shape[1] != tests.X.shape[1] - n_labels:
         return np.full((len(X), 1), -1)
-    if state_of(experiment.simulator) != state_of(own[0].experiment.simulator):
+    if digest_of(experiment.simulator) != digest_of(own[0].experiment.simulator):
         return np.full((len(X), 1), -1)
     entries = np.full((len(X), max(own[0].n_outputs, len(experiment.quantities))), -1)
     for curve in own:

@@ -191,7 +191,7 @@ def assert_finds_the_truth(cal):
 
 
 @NOISE_FREE
-@stored(*CELLS.PROBLEMS)
+@stored("pybamm_cell", "joint_fit")
 def test_stored_cell_predicts_clones_and_warm_starts(model, request):
     X, y, before = model._X, model._y, simulated(model)
     mean, std = model.predict(X, return_std=True)
@@ -200,6 +200,18 @@ def test_stored_cell_predicts_clones_and_warm_starts(model, request):
     # The joint fit of format 3 has so few runs that the search for modes takes 115 more.
     n_more = 200 if "format_3/joint_fit" in request.node.name else 100
     model.set_params(warm_start=True, max_evals=len(before) + n_more).fit(X, y)
+    assert simulated(model)[: len(before)] == before
+    assert_finds_the_truth(model)
+
+
+@stored("long_record")
+def test_stored_compact_runs_predict_and_warm_start(model, monkeypatch):
+    X, y, before = model._X, model._y, simulated(model)
+    assert len(model._runs[0]["output"]) < len(y) / 4
+    with monkeypatch.context() as patched:
+        patched.setattr(TheveninCircuit, "_evaluate", None)  # The training rows take no run.
+        assert model.predict(X) == pytest.approx(y, abs=4e-4)
+    model.set_params(warm_start=True).fit(X, y)
     assert simulated(model)[: len(before)] == before
     assert_finds_the_truth(model)
 

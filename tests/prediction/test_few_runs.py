@@ -1,5 +1,6 @@
 """``predict`` gives the moments of many posterior draws, from few runs that it then reuses."""
 
+import os
 import pickle
 
 import matplotlib.pyplot as plt
@@ -65,7 +66,7 @@ def test_the_mean_the_band_and_the_plot_share_their_runs(fit):
     fit.predict(LATER)
     n_runs = len(calls)
     fit.predict(LATER, True)
-    PredictiveDisplay.from_estimator(fit, LATER)
+    PredictiveDisplay.from_estimator(fit, LATER, np.full(len(LATER), 0.2))
     PredictiveDisplay.from_estimator(fit, X, y)
     plt.close("all")
     assert len(calls) == n_runs
@@ -84,6 +85,38 @@ def test_a_changed_simulator_is_run_anew(fit):
     assert fit.predict(LATER, simulator=simulator) == pytest.approx(2 * first)
     plain = fit.predict(X)
     assert fit.set_params(simulator=simulator).predict(X) == pytest.approx(2 * plain, abs=0.004)
+
+
+def test_a_change_is_noticed_in_a_simulator_that_also_changes_as_it_runs():
+    class Lazy:
+        def __init__(self):
+            self.settings, self.n_calls = {"gain": 1.0}, 0
+
+        def __call__(self, X, params):
+            self.model, self.n_calls = decay, self.n_calls + 1
+            return self.settings["gain"] * self.model(X, params) + self.settings.get("shift", 0)
+
+    fit = DirectCalibrator(simulator := Lazy(), PRIOR, 0.04, random_state=0).fit(X, y)
+    before = fit.predict(rows := np.r_[X, LATER])
+    simulator.n_calls = 0
+    assert np.array_equal(fit.predict(rows), before) and fit.predict(X).any()
+    assert simulator.n_calls == 0
+    simulator.settings["gain"] = 2.0
+    assert fit.predict(rows) == pytest.approx(2 * before, abs=0.01)
+    simulator.settings.update(gain=1.0, shift=1.0)
+    assert fit.predict(rows) == pytest.approx(before + 1, abs=0.01)
+
+
+def test_an_edited_input_file_is_read_anew(tmp_path):
+    def scaled(X, params, path=tmp_path / "gain.txt"):
+        return float(path.read_text()) * decay(X, params)
+
+    (path := tmp_path / "gain.txt").write_text("1")
+    fit = DirectCalibrator(scaled, PRIOR, 0.04, random_state=0).fit(X, y)
+    before = fit.predict(rows := np.r_[X, LATER])
+    path.write_text("2")
+    os.utime(path, (0, 0))  # Whatever the resolution of the file system's clock.
+    assert fit.predict(rows) == pytest.approx(2 * before, abs=0.01)
 
 
 def test_predicting_leaves_the_fit_unchanged(fit):
