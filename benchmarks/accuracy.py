@@ -22,8 +22,8 @@ from . import problems
 from .compare import hardware
 
 _HEADER = (
-    "case         rms  worst  <0.15  bar  covered  converged  worst  quantiles  sims  most  own s"
-    "  sim s"
+    "case         rms  worst  <0.15  bar  covered  converged  worst  quantiles  sims  most  total"
+    "  own s  sim s"
 )
 _LEGEND = """\
 rms, worst: error of the log-evidence in nats; the second worst is among converged fits.
@@ -113,6 +113,7 @@ def _row(case: str, fits: Sequence[dict[str, float]]) -> str:
         f"{np.median(of['std']):.3f} {of['covered'].sum():4}/{n} {of['converged'].sum():7}/{n} "
         f"{size[of['converged']].max(initial=0):6.3f} {(of['quantiles'] < 0.1).sum():7}/{n} "
         f"{np.median(of['simulations']):5.0f} {of['simulations'].max():5} "
+        f"{of['simulations'].sum():6} "
         f"{np.median(of['own']):6.1f} {np.median(of['simulating']):6.1f}"
     )
 

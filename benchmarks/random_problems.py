@@ -189,6 +189,7 @@ def summarise(outcomes: Sequence[Outcome]) -> dict[str, float]:
         "RMS error": np.sqrt(np.mean(error**2)),
         "median bar": np.median(std),
         "median simulations": np.median(simulations),
+        "simulations of all fits": sum(one.simulations for one in outcomes),
     }
 
 
@@ -210,7 +211,7 @@ def main() -> None:
             f"{one.converged!s:>10} {one.simulations:12}",
             flush=True,
         )
-    print(*(f"{name}: {value:.3g}" for name, value in summarise(outcomes).items()), sep="\n")
+    print(*(f"{name}: {value:.6g}" for name, value in summarise(outcomes).items()), sep="\n")
 
 
 if __name__ == "__main__":

@@ -8,9 +8,11 @@ import resource
 import sys
 import time
 import warnings
+from collections import Counter
 from typing import Any
 
 import numpy as np
+from torch.overrides import TorchFunctionMode
 
 import skbattery
 
@@ -120,8 +122,34 @@ def rounds() -> None:
             )
 
 
+class _Stalls(TorchFunctionMode):
+    """Counts the calls for which a device must finish its work and send a result to the host."""
+
+    KINDS = {
+        **dict.fromkeys(["item", "__float__", "__int__", "__bool__", "__index__"], "scalars"),
+        **dict.fromkeys(["numpy", "tolist"], "copies"),
+        **dict.fromkeys(["nonzero", "unique"], "results of unknown size"),
+    }
+
+    def __init__(self) -> None:
+        self.counts: Counter[str] = Counter()
+
+    def __torch_function__(self, func: Any, types: Any, args: Any = (), kwargs: Any = None) -> Any:
+        if kind := self.KINDS.get(func.__name__):
+            self.counts[kind] += 1
+        return func(*args, **kwargs or {})
+
+
+def devices() -> None:
+    """What would stall a GPU, counted on the processor."""
+    for case in ("relaxation", "rc2"):
+        with _Stalls() as stalls:
+            fit = _fit(problems.load(case))
+        print(f"{case}, {fit.n_evals_} simulations: {dict(stalls.counts)}", flush=True)
+
+
 def main() -> None:
-    studies = {study.__name__: study for study in (rows, budget, workers, rounds)}
+    studies = {study.__name__: study for study in (rows, budget, workers, rounds, devices)}
     parser = argparse.ArgumentParser(prog="python -m benchmarks.scaling", description=__doc__)
     parser.add_argument("studies", nargs="+", choices=list(studies))
     print(hardware())

@@ -43,9 +43,10 @@ def _nmc_test(name: str, density: float = 1) -> CyclingData:
     if density == 1:
         return CyclingData(test.time, test.current, test.voltage)
     rows = np.arange(len(test.time))
-    places = np.linspace(0, rows[-1], round(density * rows[-1]) + 1)
+    # The current is switched on between the first two rows, which no line can stand for.
+    places = np.append(0, np.linspace(1, rows[-1], round(density * (rows[-1] - 1)) + 1))
     seconds, voltage = (np.interp(places, rows, one) for one in (test.time, test.voltage))
-    scatter = np.median(np.abs(np.diff(test.voltage, 2))) / 1.65 * (density > 1)
+    scatter = np.median(np.abs(np.diff(test.voltage, 2))) / 1.65
     voltage += np.random.default_rng(0).normal(0, scatter, len(places))
     return CyclingData(seconds, test.current[np.ceil(places).astype(int)], voltage)
 
