@@ -113,12 +113,10 @@ def spme20(seed: int) -> dict[str, float]:
     used, truth = meter.read(), problem.truth
     figures = {"seconds": used["own_seconds"], **_result(fit)}
     draws = np.asarray(fit.posterior_.sample(20_000, random_state=0))
-    gaps = [
-        (np.quantile(column, truth.levels) - truth.quantiles[name]) / column.std()
-        for name, column in zip(problem.prior, draws.T, strict=True)
-    ]
+    quantiles = np.array([truth.quantiles[name] for name in problem.prior])
+    gaps = (draws[:, :, None] < quantiles).mean(axis=0) - truth.levels
     error = fit.log_evidence_ - truth.log_evidence
-    return figures | {"error": error, "worst quantile, deviations": np.abs(gaps).max()}
+    return figures | {"error": error, "worst quantile, in %": 100 * np.abs(gaps).max()}
 
 
 def ranking(seed: int, n_jobs: int) -> dict[str, float]:

@@ -101,17 +101,21 @@ def laplace_approximations(
 def find_candidate_modes(
     emulator: ResidualEmulator,
     earlier: CandidateModes | None,
-    n_each: int,
     rng: np.random.Generator,
+    effort: float = 1.0,
 ) -> CandidateModes:
-    """Search the emulator from ``n_each`` prior draws and real runs, and from the earlier modes.
+    """Search the emulator from prior draws, from real runs and from the earlier modes.
 
     Each search is for a maximum a posteriori (Kuhn et al., Eq. 12), in the latent space.
+    ``effort`` multiplies the usual number of draws and runs.
     """
     space = emulator.space
+    n_usual = tuning.MODE_STARTS + tuning.MODE_STARTS_PER_DIM * min(space.dim, tuning.FEW_PARAMS)
+    n_each = int(effort * n_usual)
     known = emulator.z[:0] if earlier is None else earlier.relevant().means
     # Many modes suggest more, each with a small basin.
-    n_drawn = n_each + (0 if earlier is None else tuning.STARTS_PER_MODE * earlier.n_explored)
+    n_rivals = 0 if earlier is None else min(earlier.n_explored, tuning.pace(space.dim).most_rivals)
+    n_drawn = n_each + tuning.STARTS_PER_MODE * n_rivals
     ranks = (len(emulator.z) * rng.random(n_each) ** tuning.START_RANK_POWER).astype(int)
     starts = [
         space.design(n_drawn, rng),

@@ -104,9 +104,10 @@ class EvidenceSearch(CalibrationSearch):
         size = min(self.whole_batches(tuning.MIN_BATCH), max(budget - tuning.MIN_BATCH, 0))
 
         def is_premature(sample: Sample) -> bool:
-            return sample.knowing(sample.most_hidden(size), 0.0).hidden_share > most_hidden
+            known = sample.most_hidden(min(size, len(sample.error) // tuning.DRAWS_PER_PROBE))
+            return sample.knowing(known, 0.0).hidden_share > most_hidden
 
-        sample = self._surveyor.integrate(tuning.SAMPLING_TOL * self._tol, is_premature)
+        sample = self._surveyor.integrate(self._tol, is_premature)
         if sample.hidden_share <= most_hidden or is_premature(sample):
             return sample
         z = sample.cloud.z[index := sample.most_hidden(size)]

@@ -153,10 +153,9 @@ class Surveyor:
 
     def survey(self, must_sample: bool) -> Survey:
         emulator, dim = self._emulator, self._emulator.space.dim
-        n_starts = tuning.MODE_STARTS + tuning.MODE_STARTS_PER_DIM * min(dim, tuning.FEW_PARAMS)
-        if self._n_fruitless >= self._patience and not must_sample:
-            n_starts = int(self._pace.late_share * n_starts)
-        self._modes = modes = find_candidate_modes(emulator, self._modes, n_starts, self._rng)
+        is_late = self._n_fruitless >= self._patience and not must_sample
+        effort = self._pace.late_share if is_late else 1.0
+        self._modes = modes = find_candidate_modes(emulator, self._modes, self._rng, effort)
         sample, log_total = None, modes.log_explored
         if must_sample or float(modes.error[: tuning.N_MODES_JUDGED].min()) <= tuning.VAGUE_ERROR:
             sample = self._draw(local := self.sampler.thickened(modes.relevant()))
@@ -209,13 +208,14 @@ class Surveyor:
         self._sample = Sample.of(self._emulator, cloud, mixture)
         return self._sample
 
-    def integrate(self, precision: float, is_premature: Callable[[Sample], bool]) -> Sample:
-        """The last survey's sample again, with enough draws for this relative error.
+    def integrate(self, tol: float, is_premature: Callable[[Sample], bool]) -> Sample:
+        """The last survey's sample again, with enough draws for its share of ``tol``.
 
         It has fewer if the first ones already show that a check ``is_premature``.
         """
         assert self._sample is not None
         emulator, earlier = self._emulator, self._sample.mixture
+        precision = self._pace.sampling_tol * tol
         cloud, mixture = self.sampler.integrate_ridges(
             earlier, precision, lambda first: is_premature(Sample.of(emulator, first, earlier))
         )

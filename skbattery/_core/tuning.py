@@ -22,6 +22,8 @@ class Pace(NamedTuple):
     reuses_slopes: bool  # On the way to a ridge.
     early_share: float  # Of a round's draws, while the posterior is mostly hidden,
     early_attempts: int  # and how often it may draw then.
+    most_rivals: int  # Modes that earn further local searches. A long ridge passes for many.
+    sampling_tol: float  # Of tol, for the integral's draws.
 
 
 def pace(dim: int) -> Pace:
@@ -30,8 +32,28 @@ def pace(dim: int) -> Pace:
 
 
 FEW_PARAMS = 10  # Further ones add neither local searches nor draws to a round.
-THOROUGH = Pace(1.1, True, 1.0, 0.1, False, 1.0, 2)
-QUICK = Pace(1.25, False, 0.25, 0.04, True, 0.5, 1)
+THOROUGH = Pace(
+    retune_growth=1.1,
+    tries_fine_rate=True,
+    late_share=1.0,
+    fair_efficiency=0.1,
+    reuses_slopes=False,
+    early_share=1.0,
+    early_attempts=2,
+    most_rivals=64,
+    sampling_tol=1 / 3,
+)
+QUICK = Pace(
+    retune_growth=1.25,
+    tries_fine_rate=False,
+    late_share=0.25,
+    fair_efficiency=0.04,
+    reuses_slopes=True,
+    early_share=0.5,
+    early_attempts=1,
+    most_rivals=6,
+    sampling_tol=0.45,
+)
 
 # Principal components
 MAX_COMPONENTS = 64  # Bounds the cost of a prediction.
@@ -127,10 +149,11 @@ N_MIRRORED = 16  # Of the best runs, the first that has a mirror image tests a s
 CHECK_SIZE, CHECK_BUDGET_SHARE = 32, 1 / 4  # First nodes, unless they take more of the budget.
 MIN_CHECK_SIZE = 8  # The scatter of fewer says too little to pass.
 MIN_RECHECK_BUDGET = 16  # With less left, another check would be worse than the last.
-SAMPLING_TOL, CHECK_TOL = 1 / 3, 0.8  # Of tol: for importance sampling, and for the nodes.
+CHECK_TOL = 0.8  # Of tol, for the nodes.
 CHECK_SHARE, EXTENSION_SHARE = 0.35, 0.4  # Of the runs so far: nodes expected, and nodes added.
 LAST_CHANCE = 1.5  # A check is due anyway once the budget is down to this multiple of its nodes.
 HIDDEN_MARGIN = 2  # The integral's draws may show this multiple of the negligible share as hidden.
+DRAWS_PER_PROBE = 500  # Runs at hidden draws are of no use if more than one in so many hide mass.
 RECHECK_GROWTH = 1.03  # The growth in the runs that is awaited after a failed check.
 MAX_RECOMBINED, CHECK_CANDIDATES = 64, 768  # Nodes at a time, as the cost grows fast, from so many.
 UNTILTED_SHARE, TILTED_SHARE = 0.7, 0.3  # The first bounds the weight of any node.
@@ -148,6 +171,7 @@ NEGLIGIBLE_TOL, LOOSEST_TOL = 1 / 4, 0.2  # The share not pursued: little of tol
 TELLING_VALUES = 400  # Of the fitted ones, which show how the output varies over the posterior.
 
 # The direct route
+SAMPLING_TOL = 1 / 3  # Of tol, for the integral's draws.
 WAVE_STARTS, WAVE_STARTS_PER_DIM = 16, 3  # Local searches from the prior, and as many more
 DRAWS_PER_START, WAVE_STEPS = 32, 50  # from the best of so many draws each, with their steps.
 TRADES_PER_DIM = 3  # Further ones from the best optimum, with values of like parameters swapped.

@@ -231,16 +231,16 @@ def test_the_hidden_share_is_the_mass_beyond_the_emulators_edge(edge):
 @pytest.mark.parametrize(
     ("forgiven", "true", "n_runs", "hidden"),
     [
-        (2, 1, 0, 8 / 1004),  # Too little is hidden to spend runs on.
-        (50, 1, 4, 4 / 1000),  # The emulator was right.
+        (2, 1, 0, 8 / 2004),  # Too little is hidden to spend runs on.
+        (50, 1, 4, 4 / 2000),  # The emulator was right.
         (50, 0, 4, 0),  # The simulator fails there.
-        (50, 90, 4, 360 / 1356),  # It had cut a ridge off, and the check must wait.
+        (50, 90, 4, 360 / 2356),  # It had cut a ridge off, and the check must wait.
     ],
 )
 def test_runs_replace_what_a_few_hidden_draws_were_forgiven(forgiven, true, n_runs, hidden):
-    """Of 1,000 even draws four are hidden. The first two arguments multiply their weights."""
-    z, rng = SPACE.design(1000, np.random.default_rng(0)), np.random.default_rng(0)
-    is_hidden, even = (torch.arange(1000) % 250 == 7).double(), 0 * z[:, 0]
+    """Of 2,000 even draws four are hidden. The first two arguments multiply their weights."""
+    z, rng = SPACE.design(2000, np.random.default_rng(0)), np.random.default_rng(0)
+    is_hidden, even = (torch.arange(2000) % 500 == 7).double(), 0 * z[:, 0]
     cloud = Cloud(z, even, even)
     sample = Sample(cloud, SPACE.gaussian, np.log(forgiven) * is_hidden, 2 * is_hidden, even, 0.1)
     unused = dict.fromkeys(["declared", "start", "acquisition", "kernel"])
@@ -255,7 +255,7 @@ def test_runs_replace_what_a_few_hidden_draws_were_forgiven(forgiven, true, n_ru
         while True:
             simulated += steps.send(outputs).tolist()
             outputs = [OBSERVED] * len(simulated)
-    assert sorted(simulated) == sorted(z[7::250][:n_runs].tolist())
+    assert sorted(simulated) == sorted(z[7::500][:n_runs].tolist())
     assert ended.value.value.hidden_share == pytest.approx(hidden, abs=1e-9)
 
 
