@@ -27,7 +27,7 @@ from .._prediction.simulator_state import identifies, is_unchanged, state_of
 from .._statistics.noise_rules import Experiments, Series, labelled
 from .._statistics.posterior import Posterior
 from .._statistics.prior import latent_map
-from ..exceptions import ExtrapolationWarning, FailedSimulationWarning
+from ..exceptions import ExtrapolationWarning, FailedSimulationWarning, SimulationError
 from ..noise import ModelError, PerExperiment
 from . import validation
 from .estimator import SimulatingEstimator, bind
@@ -292,7 +292,10 @@ def interpolated_curves(
     with shared_workers(), warnings.catch_warnings():
         warnings.filterwarnings("ignore", "X does not have valid feature names")
         warnings.simplefilter("ignore", FailedSimulationWarning)  # The plot has its own.
-        spread = fit._question(X, simulator, fit._fitted_tests())[1]  # noqa: SLF001
+        try:
+            spread = fit._question(X, simulator, fit._fitted_tests())[1]  # noqa: SLF001
+        except SimulationError:
+            return None
     if not (spread.expansions and all(one.is_exact for _, one in spread.expansions)):
         return None
     rng = np.random.default_rng(validation.draw_seed(random_state))

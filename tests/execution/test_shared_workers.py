@@ -22,7 +22,7 @@ def test_runners_in_one_block_share_a_worker_but_keep_their_own_simulators(runni
     (first, once), (second, twice) = found
     assert (once, twice) == (3, 6)
     assert first == second
-    assert not running(int(first))
+    assert not running([first])
 
 
 def test_a_ranking_starts_its_workers_once(tmp_path, running):
@@ -43,6 +43,6 @@ def test_a_ranking_starts_its_workers_once(tmp_path, running):
     for step in (lambda: selector.fit(X, y), selector.validate, lambda: selector.predict(X + 0.01)):
         step()
         assert 1 <= len(started := workers()) <= 2
-        assert not any(map(running, started))
+        assert not running(started)
     alone = power(2).set_params(n_jobs=1).fit(X, y)
     assert selector.log_evidence_[1] == pytest.approx(alone.log_evidence_)

@@ -24,8 +24,8 @@ def record(kind, n_rows, scatter=3e-4):
     cell = TheveninCircuit(1, ocv={"x": [0, 1], "y": [3.2, 4.2]}, capacity=1.0, initial_soc=0.95)
     current = CURRENTS[kind](time)
     simulator, X, _ = cell.replay(CyclingData(time, current, 4 + 0 * time))
-    y = simulator(X, TRUTH) + 0.002 * np.sin(time / 400)
-    return simulator, X, y + np.random.default_rng(0).normal(0, scatter, n_rows)
+    y = simulator(X, TRUTH) + 0.002 * np.sin(X[:, 0] / 400)
+    return simulator, X, y + np.random.default_rng(0).normal(0, scatter, len(y))
 
 
 def condense(simulator, X, y, noise=None):
