@@ -19,9 +19,13 @@ _FACTOR = " (factor)"
 
 
 class Cell:
-    """One simulation for each test, built once, whose inputs are the fitted parameters."""
+    """One simulation for each test, built once, whose inputs are the fitted parameters.
 
-    def __init__(self, bpx: str, bounds: dict[str, list[float]]) -> None:
+    If it ``is_tuned``, it uses PyBaMM's Rust backend, and reads a discharge at every 40th row.
+    """
+
+    def __init__(self, bpx: str, bounds: dict[str, list[float]], is_tuned: bool) -> None:
+        self._is_tuned = is_tuned
         self.names, (self._low, self._high) = list(bounds), np.log(list(bounds.values())).T
         self._values = pybamm.ParameterValues.create_from_bpx(bpx)
         self._values.set_initial_state(1.0)
@@ -37,8 +41,13 @@ class Cell:
         values, is_steady = self._values.copy(), charging[1:].std() < 0.01 * abs(charging.mean())
         current = pybamm.Interpolant(seconds, -charging, pybamm.t)
         values["Current function [A]"] = -charging[1:].mean() if is_steady else current
+        model = pybamm.lithium_ion.SPMe({"contact resistance": "true"})
+        if self._is_tuned:
+            model.convert_to_format, every = "rust", 40 if is_steady else 1
+            rows = np.union1d(np.arange(0, len(seconds), every), len(seconds) - 1)
+            seconds, measured = seconds[rows], measured[rows]
         simulation = pybamm.Simulation(
-            pybamm.lithium_ion.SPMe({"contact resistance": "true"}),
+            model,
             parameter_values=values,
             solver=pybamm.IDAKLUSolver(output_variables=["Voltage [V]"]),
         )
@@ -90,7 +99,7 @@ def by_pybop(errors: Any, n_params: int, optimiser: str) -> np.ndarray:
 
 def job(spec: dict[str, Any], optimiser: str | None = None) -> dict[str, float]:
     began, n_runs = time.process_time(), 0
-    cell = Cell(spec["bpx"], spec["bounds"])
+    cell = Cell(spec["bpx"], spec["bounds"], spec["is_tuned"])
     tests = [cell.test(path) for path in spec["fitted"]]
 
     def errors(cube: np.ndarray) -> np.ndarray:

@@ -40,7 +40,7 @@ def _job(package: Path, name: str, *arguments: Any) -> Callable[[int], dict[str,
     return lambda seed: _figures([*command, seed, *arguments], package, ROOT)
 
 
-def _plain(python: str, *optimiser: str) -> Callable[[int], dict[str, float]]:
+def _plain(python: str, is_tuned: bool, *optimiser: str) -> Callable[[int], dict[str, float]]:
     """These start from the middle of the bounds, and take no seed."""
 
     def run(seed: int) -> dict[str, float]:
@@ -50,6 +50,7 @@ def _plain(python: str, *optimiser: str) -> Callable[[int], dict[str, float]]:
             for test in ("Co20", "Co2", "1C", "2C", "DriveCycle")
         )
         spec = {"bpx": str(bpx), "bounds": NMC_BOUNDS, "fitted": fitted, "unseen": unseen}
+        spec |= {"is_tuned": is_tuned}
         return _figures(
             [python, "-P", ROOT / "benchmarks/plain_fits.py", json.dumps(spec), *optimiser]
         )
@@ -68,9 +69,10 @@ def contenders(study: str, release: Path, args: argparse.Namespace) -> Contender
     if args.release:
         found[args.release] = _job(release, study, *[1] * (study == "pulses"))
     if study == "nmc":
-        found["least squares"] = _plain(sys.executable)
+        found["least squares"] = _plain(sys.executable, False)
+        found["least squares, tuned"] = _plain(sys.executable, True)
         for optimiser in args.optimisers if args.pybop else ():
-            found[f"PyBOP, {optimiser}"] = _plain(args.pybop, optimiser)
+            found[f"PyBOP, {optimiser}, tuned"] = _plain(args.pybop, True, optimiser)
     return found
 
 
