@@ -14,7 +14,7 @@ Numerics = Literal["own", "finer", "uniform", "pybamm"]
 EARLIER: tuple[Numerics, ...] = ("uniform", "pybamm")
 
 numerics: ContextVar[Numerics] = ContextVar("numerics", default="own")
-# Whether an error of some 0.05 mV will do, where that saves much time.
+# Whether an error of about 0.1 mV RMS will do, where that saves much time.
 is_rough: ContextVar[bool] = ContextVar("is_rough", default=False)
 # The process of the estimator that makes this call, and that has checked the settings.
 calling_process: ContextVar[int | None] = ContextVar("calling_process", default=None)

@@ -50,7 +50,7 @@ EvidenceDisplay.from_estimator(ranking)
 # An evidence only ranks, so look at the fits too. Here are the worst and the best.
 figure, panels = plt.subplots(1, 2, figsize=(11, 4.5), layout="constrained")
 for i, ax in zip(ranking.log_evidence_.argsort()[[0, -1]], panels, strict=True):
-    NyquistDisplay.from_estimator(ranking.estimators_[i], data.X, data.y, n_draws=15, ax=ax)
+    NyquistDisplay.from_estimator(ranking.estimators_[i], data.X, data.y, ax=ax)
     ax.set_title(ranking.names_[i])
 
 # %%

@@ -87,7 +87,7 @@ for (name, cell), fit in zip(cells.items(), selector.estimators_, strict=True):
     print(f"{name}: {1000 * np.sqrt(np.mean((drive(X_new, fit.map_params_) - y_new) ** 2)):.1f} mV")
 
 # %%
-# A band takes a few dozen simulations, so we draw the SPMe's. It holds the uncertainty of the
+# Now the SPMe's band. Both panels share a dozen simulations. The band holds the uncertainty of the
 # parameters and the model's error. Part of that error is the same in every test, such as that of
 # the open-circuit curves. By default, ``predict`` takes it out if that helps on left-out tests.
 drive, X_new, y_new = cells["SPMe"].replay(drive_cycle)

@@ -139,7 +139,7 @@ for condition, ax in panels_by_condition(2.4):
 # An evidence only ranks. Whether the winner is any good shows in its spectra.
 for condition, ax in panels_by_condition(3.6):
     X, y, _ = spectra[condition]
-    NyquistDisplay.from_estimator(selectors[condition], X, y, n_draws=15, ax=ax)
+    NyquistDisplay.from_estimator(selectors[condition], X, y, ax=ax)
     ax.set_title(f"{ax.get_title()}: {selectors[condition].best_name_}")
     ax.legend(loc="upper left")
 
@@ -186,7 +186,7 @@ parts = plt.figure(figsize=(12, 6), layout="constrained").subfigures(2, 2, heigh
 for (criterion, selector), (upper, lower) in zip(rankings.items(), parts.T, strict=True):
     EvidenceDisplay.from_estimator(selector, ax=upper.subplots()).ax_.set_title(f"By {criterion}")
     ax = lower.subplots()
-    DrtDisplay.from_estimator(selector.estimators_[-1], X, y, n_draws=15, ax=ax)
+    DrtDisplay.from_estimator(selector.estimators_[-1], X, y, ax=ax)
     ax.set_title(f"DFN, fitted by {criterion}")
     ax.legend(loc="upper left")
 
@@ -264,6 +264,6 @@ print(pd.DataFrame(implied, index=list(orders)).T.to_string(float_format="{:.3g}
 
 upper, lower = plt.figure(figsize=(11, 5), layout="constrained").subfigures(2, height_ratios=[2, 1])
 for name, fit, ax in zip(orders, ordering.estimators_, upper.subplots(1, 2), strict=True):
-    NyquistDisplay.from_estimator(fit, X, y, n_draws=15, ax=ax).ax_.set_title(name)
+    NyquistDisplay.from_estimator(fit, X, y, ax=ax).ax_.set_title(name)
 EvidenceDisplay.from_estimator(ordering, ax=lower.subplots())
 plt.show()

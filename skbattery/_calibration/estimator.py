@@ -113,10 +113,11 @@ default="uncertainty"
     checkpoint : path, default=None
         A file that stores each simulation, and from which the same call resumes.
     device : str or torch.device, default="cpu"
-        Where the emulator, sampler and recombination compute, in float64.
+        Where the emulator and the sampler compute, in float64.
     warm_start : bool, default=False
         Start from the last fit's simulations, with a larger ``max_evals``, another ``noise`` or a
         wider prior. Two of them are repeated, and a simulator that gives other outputs is refused.
+        Those of a long test under ``ModelError`` only guide a fit with another ``noise``.
     verbose : bool or "auto", default="auto"
         Show a progress bar. "auto" does so for long fits in a terminal or notebook.
     random_state : int, Generator, RandomState or None, default=None

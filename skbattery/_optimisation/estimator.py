@@ -51,7 +51,7 @@ class SoberOptimizer(SimulatingEstimator):
     checkpoint : path, default=None
         A file that stores each evaluation, and from which the same call resumes.
     device : str or torch.device, default="cpu"
-        Where the emulator, sampler and recombination compute, in float64.
+        Where the emulator and the sampler compute, in float64.
     warm_start : bool, default=False
         Start from the last fit's evaluations, with a larger ``max_evals``.
     verbose : bool or "auto", default="auto"

@@ -136,8 +136,8 @@ class TheveninCircuit(ClosedFormModel):
         measurements : measurement, or dict of str to measurement
         max_rows : int, default=None
             Keep at most so many rows of each, closest where the voltage changes fastest. The
-            whole current is still simulated. ``ModelError`` weighs each row by the time that it
-            stands for, so some thousand give nearly the fit of all, much sooner.
+            whole current is still simulated. A fit under ``ModelError`` has no need of this, as it
+            chooses its own rows.
 
         Returns
         -------
