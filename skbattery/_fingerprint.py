@@ -18,6 +18,7 @@ import numpy as np
 # Their state changes with use, and is no part of a setting.
 _STATEFUL = ("numpy.random", "random", "_random", "_io", "_thread", "threading", "logging")
 _SUFFIX = re.compile(r"\.\w+$")
+_LONGEST_NAME = 200
 _model_digests: dict[int, bytes] = {}
 
 
@@ -64,8 +65,7 @@ def of_file_or_model(value: Any) -> bytes | None:
         if not (_SUFFIX.search(str(value)) and os.path.isfile(value)):
             return None
         return fingerprint([os.path.abspath(value), os.stat(value).st_mtime_ns]).encode()
-    is_pybamm = any(str(cls.__module__).startswith("pybamm.") for cls in type(value).__mro__)
-    if not is_pybamm or hasattr(value, "items"):
+    if not _is_of_pybamm(type(value)) or hasattr(value, "items"):
         return None
     if id(value) not in _model_digests:
         try:
@@ -78,6 +78,11 @@ def of_file_or_model(value: Any) -> bytes | None:
             return digest
         _model_digests[id(value)] = digest
     return _model_digests[id(value)]
+
+
+@functools.lru_cache(maxsize=256)
+def _is_of_pybamm(cls: Any) -> bool:
+    return any(str(one.__module__).startswith("pybamm.") for one in cls.__mro__)
 
 
 def _hash(tag: str, *parts: bytes | memoryview) -> bytes:
@@ -96,9 +101,17 @@ def _of_plain(value: Any) -> bytes | None:
         value = int(value)
     if type(value) is int:
         return _hash("int", hex(value).encode())
+    if type(value) is str and len(value) < _LONGEST_NAME:
+        return _of_name(value)
     if value is None or type(value) in (bool, float, complex, str, bytes):
         return _hash("plain", ascii(value).encode())
     return None
+
+
+@functools.lru_cache(maxsize=1024)
+def _of_name(name: str) -> bytes:
+    """Every run of a PyBaMM simulator looks its model up by the same few names."""
+    return _hash("plain", ascii(name).encode())
 
 
 def _describe(value: Any, by_state: bool) -> tuple[str, Iterable[Any]]:

@@ -258,7 +258,7 @@ class Cell:
         return {names.get(name, name) for name in inputs} | self._own_names
 
     def _note_unused(self, values: Any, roots: list[Any]) -> None:
-        if not self.names:
+        if not self.names or self._is_finer:  # A finer copy gives no warnings.
             return
         unscaled = values.copy()
         candidates = [name for name in scales(self.model) if name in values]
