@@ -24,8 +24,8 @@ from .trust import HALVES, Counted, fitted
 
 
 def _outputs(fit: SoberCalibrator, simulator: Any, X: np.ndarray, n_draws: int) -> np.ndarray:
-    draws = np.asarray(fit.posterior_.sample(n_draws, random_state=0))
-    return np.array([simulator(X, dict(zip(fit.prior, one, strict=True))) for one in draws])
+    names, draws = fit.posterior_.names, fit.posterior_.sample(n_draws, random_state=0)
+    return np.array([simulator(X, dict(zip(names, one, strict=True))) for one in draws])
 
 
 def _reading(fit: SoberCalibrator, X: np.ndarray, y: np.ndarray, outputs: np.ndarray) -> str:
