@@ -65,7 +65,8 @@ def of_file_or_model(value: Any) -> bytes | None:
         if not (_SUFFIX.search(str(value)) and os.path.isfile(value)):
             return None
         return fingerprint([os.path.abspath(value), os.stat(value).st_mtime_ns]).encode()
-    if not _is_of_pybamm(type(value)) or hasattr(value, "items"):
+    cls: Any = type(value)
+    if not _is_of_pybamm(cls) or hasattr(value, "items"):
         return None
     if id(value) not in _model_digests:
         try:
