@@ -54,6 +54,7 @@ HOMES = {
     "read_cycling": "io",
     "PybammImpedance": "models",
     "PybammSimulator": "models",
+    "ActivatedElement": "models._pybamm.ecm",
     "Table": "models._pybamm.parameters.tables",
     "interpolate": "models._pybamm.parameters.tables",
     "_interpolate": "models._pybamm.parameters.tables:interpolate",
@@ -63,6 +64,7 @@ HOMES = {
     "ReplayedCurrent": "models._recording",
     "Curve": "models._slow_curves",
     "UNSTATED_SOC": "models._thevenin",
+    "LoadedCurve": "models._thevenin.source",
     "JointPrior": "priors",
 }
 

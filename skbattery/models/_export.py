@@ -16,7 +16,10 @@ _ONCE_IMPOSED = (
     *("Lower voltage cut-off [V]", "Upper voltage cut-off [V]"),
     *("Ambient temperature [K]", "Initial temperature [K]"),
 )
-_OF_THE_CELL = ("parameter_values", "overrides", "n_rc", "ocv", "capacity", "soc_knots")
+_OF_THE_CELL = (
+    *("parameter_values", "overrides", "n_rc", "ocv", "capacity", "soc_knots"),
+    *("diffusion", "arrhenius", "hysteresis"),
+)
 
 
 def own_overrides(simulator: Any) -> dict[str, Any]:
@@ -49,7 +52,7 @@ def shared_cell(simulators: Mapping[str, Any], method: str, params: Params) -> t
                     f"cell. Call {method} on the simulator of one of them."
                 )
     cell, blank = copy.copy(able[first]), type(able[first])()
-    for key in ("initial_soc", "initial_voltage"):
+    for key in ("initial_soc", "initial_voltage", "initial_hysteresis", "temperature"):
         if len({fingerprint(own.get(key)) for own in settings.values()}) > 1 and key in vars(cell):
             cell.set_params(**{key: getattr(blank, key)})
     if "overrides" in settings[first]:

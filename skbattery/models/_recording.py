@@ -44,11 +44,13 @@ ZERO_CELSIUS = 273.15
 class ReplayedCurrent(tuple[np.ndarray, np.ndarray]):
     """A ``(time, current)`` protocol from a measurement, with its opening rest voltage.
 
-    ``temperature`` holds times and the smoothed log in °C, if there is one. ``imposed`` holds the
-    entries that the simulator's ``overrides`` have from the measurement.
+    ``temperature`` holds times and the smoothed log in °C, if there is one. ``kelvin`` holds the
+    log itself, for a simulator that follows it. ``imposed`` holds what the simulator's settings or
+    ``overrides`` have from the measurement.
     """
 
     imposed: dict[str, Any] | None = None
+    kelvin: tuple[np.ndarray, np.ndarray] | None = None
     rest_voltage: float | None = None
     temperature: tuple[np.ndarray, np.ndarray] | None = None
 
@@ -83,9 +85,7 @@ class Recording:
                 "is positive. Discharge must be positive: read the file with the other "
                 "discharge=, or negate the current."
             )
-        step, charge, celsius = (
-            _optional_column(measurement, name, time) for name in ("step", "charge", "temperature")
-        )
+        step, charge = (_optional_column(measurement, name, time) for name in ("step", "charge"))
         n_resting = _opening_rest(time, current)
         fitted = (np.arange(len(time)) >= n_resting) & ~_at_switch(time, current, voltage)
         if (inserted := _optional_column(measurement, "inserted", time)) is not None:
@@ -99,7 +99,7 @@ class Recording:
         start = time[max(n_resting - 1, 0)]
         protocol = ReplayedCurrent(_without_jitter(*switched[:, switched[0] >= start]))
         protocol.rest_voltage = float(voltage[n_resting - 1]) if n_resting else None
-        temperature = None if celsius is None else _in_kelvin(time, celsius, start)
+        temperature = logged_temperature(measurement, start)
         recording = cls(protocol, time[fitted], voltage[fitted], temperature)
         if temperature is not None:
             knots, kelvin = recording.smooth_temperature()
@@ -273,9 +273,13 @@ def _is_jitter(deviation: np.ndarray) -> bool:
     return largest < (_SMALL_CURRENT if is_white else _NEGLIGIBLE_CURRENT)
 
 
-def _in_kelvin(
-    time: np.ndarray, celsius: np.ndarray, start: float
+def logged_temperature(
+    measurement: Any, start: float = -np.inf
 ) -> tuple[np.ndarray, np.ndarray] | None:
+    """The times from ``start`` on at which one was logged, and its values in kelvin."""
+    time = np.asarray(measurement.time, dtype=float)
+    if (celsius := _optional_column(measurement, "temperature", time)) is None:
+        return None
     logged = np.isfinite(celsius) & (time >= start)
     if not logged.any():
         return None

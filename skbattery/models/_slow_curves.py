@@ -45,11 +45,16 @@ def is_measurement(value: Any) -> bool:
 
 
 def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np.ndarray]:
-    """Return the A·h charged since its start, and the voltage, of the slowest deep step.
+    """Return the charge and the voltage of :func:`slow_rows`."""
+    return slow_rows(measurement, sign)[1:]
+
+
+def slow_rows(measurement: Any, sign: int | None) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """Return the rows of the slowest deep step, the A·h charged since its start, and the voltage.
 
     That has the largest product of charge and duration. It goes on across pauses, and one that
     mostly rests, such as a GITT, gives the voltages at the ends of its rests.
-    ``sign`` is 1 to look only at discharges. The A·h of a discharge are negative.
+    ``sign`` is 1 to look only at discharges, and -1 at charges. The A·h of a discharge are negative.
     """
     time, current, voltage = checked_columns(measurement)
     charged = -cumulative_trapezoid(current, time, initial=0) / 3600
@@ -75,9 +80,10 @@ def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np
         default=(np.arange(0), []),
     )
     if len(rows) < _MIN_ROWS:
+        kind = {1: "discharge", -1: "charge", None: "charge or discharge"}[sign]
         raise ValueError(
-            f"The measurement has no slow {'discharge' if sign else 'charge or discharge'} of "
-            f"{_MIN_ROWS} rows or more. The current must be positive on discharge."
+            f"The measurement has no slow {kind} of {_MIN_ROWS} rows or more. The current must be "
+            "positive on discharge."
         )
     if (whole := np.ptp(charged[np.concatenate(run)])) * _NEARLY_ALL > np.ptp(charged[rows]):
         warn_caller(
@@ -94,7 +100,7 @@ def slow_step(measurement: Any, sign: int | None = None) -> tuple[np.ndarray, np
             "Discharge must be positive: read the file with the other discharge=, or negate the "
             "current."
         )
-    return charged, voltage
+    return rows, charged, voltage
 
 
 def _runs(

@@ -11,6 +11,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from skbattery._stored import stored
+from skbattery.models._arrhenius import ENERGY
 from skbattery.models._base import (
     VOLTAGE,
     ClosedFormModel,
@@ -22,20 +23,30 @@ from skbattery.models._base import (
     is_column,
     measured_values,
 )
-from skbattery.models._protocols import Drive, Stretch, described_current
+from skbattery.models._cautions import warn_caller
+from skbattery.models._protocols import Drive, described_current
 from skbattery.models._recording import Recording
 from skbattery.models._replay import replay
-from skbattery.models._slow_curves import Curve, is_measurement
+from skbattery.models._thevenin.dynamics import (
+    DIFFUSION_TIME,
+    HYSTERESIS_RATE,
+    MODE_RATES,
+    SOC_STEP,
+    Dynamics,
+    State,
+)
 from skbattery.models._thevenin.knots import Knots
 from skbattery.models._thevenin.ranges import priors_by_role
 from skbattery.models._thevenin.source import (
-    as_curve,
+    Source,
+    as_curves,
+    has_slow_test,
     is_curve,
     measured_capacity,
-    open_circuit,
     soc_at_start,
 )
-from skbattery.models._thevenin.stepping import Steps
+from skbattery.models._thevenin.table import circuit_table
+from skbattery.models._thevenin.temperature import keep_log, stated_kelvin, temperature_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -44,8 +55,8 @@ if TYPE_CHECKING:
 _RECENT = 100.0
 # Runs times samples of the current that are simulated at once, which bounds the memory.
 _MAX_ENTRIES = 2_000_000
-# Elements that vary are followed, and exported, in steps of this share of the capacity.
-_SOC_STEP = 0.001
+# A cell within this share of full or empty has just been charged or discharged.
+_NEAR_AN_END = 0.1
 
 
 @stored
@@ -70,7 +81,7 @@ class TheveninCircuit(ClosedFormModel):
     ``X`` holds times in s, and the output, in V, has shape ``(n,)``. The parameters are ``R0``,
     ``tau1``, ``R1``, ``tau2``, ``R2`` and so on, in ohm and s, and those that the arguments name.
     With constant elements, the solution is exact for a current that is linear between its samples.
-    For a whole pulse test, see :doc:`/howto/pulses`.
+    See :doc:`/howto/any_cell` for the terms, and :doc:`/howto/pulses` for a whole pulse test.
 
     Parameters
     ----------
@@ -83,7 +94,9 @@ class TheveninCircuit(ClosedFormModel):
         Open-circuit voltage: a constant or the name of a parameter that supplies it; or, over the
         state of charge from 0 to 1, a function or a table ``{"x": ..., "y": ...}``. A table is
         linear between its points and constant beyond its ends. A measurement gives the table of
-        its longest discharge, which should be slow and go from full to empty.
+        its longest discharge, which should be slow and go from full to empty. A pair of such
+        curves is a slow discharge and a slow charge, whose mean is the open-circuit voltage.
+        The circuit's own overpotential is taken out of a pair of measurements.
     capacity : float or str, default=None
         In A·h, or a parameter's name. Needed if ``ocv`` depends on the state of charge, unless
         it is a measurement, whose capacity None stands for.
@@ -96,6 +109,23 @@ class TheveninCircuit(ClosedFormModel):
         towards empty: 4 gives 0, 0.11, 0.44 and 1. ``R1`` is then the value at the knot nearest to
         half charge, and optional parameters such as ``"R1 (factor at 0.11)"`` multiply it at the
         others. None keeps all elements constant.
+    diffusion : bool, default=False
+        Read ``ocv`` at the surface of a spherical particle. Its squared radius over its
+        diffusivity is the parameter ``tau_diffusion``, in s. The circuit's own overpotential is
+        taken out of a measured ``ocv``.
+    arrhenius : bool, default=False
+        Let the elements follow the temperature. Their plain values hold at 25 °C. Each resistance
+        and ``tau_diffusion`` gets a parameter such as ``"R0 (activation energy)"``, in J/mol,
+        which is positive if the element grows in the cold. Those of ``tau1`` and the like are
+        optional.
+    hysteresis : bool, default=False
+        Move between the two curves of ``ocv`` as charge flows. The distance to the curve ahead
+        falls by a factor of e within the capacity over the parameter ``hysteresis_rate``.
+    temperature : float or tuple of arrays, default=None
+        In °C, or as ``(time, °C)``, for tests that log none.
+    initial_hysteresis : float or str, default=None
+        From -1 after a discharge to 1 after a charge, or a parameter's name. None is 1 for a full
+        cell, -1 for an empty one, and linear between them.
 
     Examples
     --------
@@ -114,6 +144,11 @@ class TheveninCircuit(ClosedFormModel):
         capacity: float | str | None = None,
         initial_soc: float | str = UNSTATED_SOC,
         soc_knots: Any = None,
+        diffusion: bool = False,
+        arrhenius: bool = False,
+        hysteresis: bool = False,
+        temperature: Any = None,
+        initial_hysteresis: float | str | None = None,
     ) -> None:
         self.n_rc = n_rc
         self.protocol = protocol
@@ -121,6 +156,11 @@ class TheveninCircuit(ClosedFormModel):
         self.capacity = capacity
         self.initial_soc = initial_soc
         self.soc_knots = soc_knots
+        self.diffusion = diffusion
+        self.arrhenius = arrhenius
+        self.hysteresis = hysteresis
+        self.temperature = temperature
+        self.initial_hysteresis = initial_hysteresis
 
     def replay(
         self, measurements: Any, max_rows: int | None = None
@@ -147,12 +187,25 @@ class TheveninCircuit(ClosedFormModel):
         """
         if max_rows is not None and not (isinstance(max_rows, Integral) and max_rows >= 10):
             raise ValueError(f"max_rows must be None or an int of at least 10, not {max_rows!r}.")
-        ocv = as_curve(self.ocv) if is_measurement(self.ocv) else self.ocv
+        self._check_terms()
+        ocv = self._curves() if has_slow_test(self.ocv) else self.ocv
 
         def adapt(recording: Recording) -> tuple[dict[str, Any], np.ndarray]:
-            settings = {"ocv": ocv}
-            if is_curve(ocv) and isinstance(self.initial_soc, _Unstated):
-                settings["initial_soc"] = soc_at_start(ocv, recording)
+            settings, soc = {"ocv": ocv}, self.initial_soc
+            if self.arrhenius:
+                keep_log(recording, self.temperature)
+            if is_curve(ocv) and isinstance(soc, _Unstated):
+                source = Source.of(as_curves(ocv, self.diffusion, self.hysteresis))
+                settings["initial_soc"] = soc = soc_at_start(source, self._history, recording)
+                if source.is_loaded and recording.protocol.rest_voltage is not None:
+                    recording.protocol.imposed = {"initial_soc": soc}
+            is_midway = not isinstance(soc, str) and _NEAR_AN_END < soc < 1 - _NEAR_AN_END
+            if self.hysteresis and self.initial_hysteresis is None and is_midway:
+                warn_caller(
+                    f"The test starts at {soc:.0%} charge, so its state of hysteresis is unknown. "
+                    "Give initial_hysteresis: 1 after a charge, -1 after a discharge, or the name "
+                    "of a parameter to fit."
+                )
             return settings, recording.voltage
 
         return replay(self, measurements, adapt, max_rows)
@@ -177,11 +230,14 @@ class TheveninCircuit(ClosedFormModel):
                 "circuit that replay returns."
             )
         time = self._conditions(X)
-        capacity = measured_capacity(self.ocv) if is_curve(self.ocv) else None
+        capacity = measured_capacity(self._curves()) if is_curve(self.ocv) else None
         roles = priors_by_role(test, time, measured_values(y, time.shape), capacity)
         prior = {name: roles[name.rstrip(digits)] for name in self._elements()}
         prior |= dict.fromkeys(self._factors(), roles["factor"])
-        for role in ("ocv", "initial_soc", "capacity"):
+        prior |= dict.fromkeys(self._energies(self._activated()), roles["energy"])
+        if self.hysteresis:
+            prior[HYSTERESIS_RATE] = roles[HYSTERESIS_RATE]
+        for role in ("ocv", "initial_soc", "capacity", "initial_hysteresis"):
             if isinstance(name := getattr(self, role), str) and name in self.parameter_names:
                 prior[name] = roles[role]
         return prior
@@ -198,33 +254,22 @@ class TheveninCircuit(ClosedFormModel):
         -------
         DataFrame
             With PyBaMM's names: ``SoC``, ``Open-circuit voltage [V]``, ``R0 [Ohm]``, ``R1 [Ohm]``,
-            ``C1 [F]`` and so on. Its rows are close enough to be interpolated linearly.
+            ``C1 [F]`` and so on. Its rows are close enough to be interpolated linearly. Diffusion
+            adds ``Diffusion time [s]``, and rows beyond 0 and 1 for the particle's surface.
+            Hysteresis adds ``Hysteresis rate``, and ``Hysteresis voltage [V]``, which is half the
+            gap. With ``arrhenius``, each element has a column with its activation energy, and
+            holds at ``Temperature [degC]``. That is 25 unless ``temperature`` is a number.
         """
-        import pandas as pd
-
         if not is_curve(self.ocv):
             raise ValueError("A table over the state of charge needs an ocv that depends on it.")
-        self._check_names(params.keys())
-        params, knots = {**self._defaults(), **finite_values(params)}, Knots(self.soc_knots)
-        corners = (
-            curve.share.clip(0, 1) if isinstance(curve := as_curve(self.ocv), Curve) else knots.soc
-        )
-        even = np.linspace(0, 1, round(1 / _SOC_STEP) + 1)
-        soc = np.unique(np.r_[even, knots.soc, corners].round(9))
-        element = knots.at(soc, params)
-        table = {"SoC": soc, "Open-circuit voltage [V]": open_circuit(self.ocv, soc)}
-        table["R0 [Ohm]"] = element("R0")
-        for i, (tau, resistance) in enumerate(self._pairs(), 1):
-            for name in (tau, resistance):
-                check_positive(name, params[name])
-            table[f"R{i} [Ohm]"] = element(resistance)
-            table[f"C{i} [F]"] = element(tau) / element(resistance)
-        return pd.DataFrame(table)
+        dynamics = self._dynamics(self._complete(params))
+        return circuit_table(dynamics, self._source(dynamics), stated_kelvin(self.temperature))
 
     def to_parameter_values(self, params: Params) -> Any:
         """Return :meth:`to_table` as the parameters of ``pybamm.equivalent_circuit.Thevenin``.
 
-        That model needs the option ``{"number of rc elements": n_rc}``.
+        That model needs the option ``{"number of rc elements": n_rc}``. It has no state for
+        ``diffusion`` in a sphere or for ``hysteresis``, so those need :meth:`to_simulation`.
 
         Parameters
         ----------
@@ -233,48 +278,83 @@ class TheveninCircuit(ClosedFormModel):
         Returns
         -------
         pybamm.ParameterValues
-            With this circuit's capacity and initial state. The protocol is not part of it, the
-            temperature has no effect, and the voltage cut-offs lie far out.
+            With this circuit's capacity and initial state. The protocol is not part of it, and the
+            voltage cut-offs lie far out. With ``arrhenius``, the cell has the ambient temperature.
         """
         from skbattery.models._pybamm.ecm import ecm_values
 
-        return ecm_values(self.to_table(params), *self._state(finite_values(params)), self.n_rc)
+        if lacking := [term for term in ("diffusion", "hysteresis") if getattr(self, term)]:
+            raise ValueError(
+                f"PyBaMM's Thevenin model cannot hold {' or '.join(lacking)} as parameter values: "
+                "its diffusion element is a slab and not a sphere, and it has no hysteresis. Use "
+                "to_simulation, which adds the states that it lacks."
+            )
+        return ecm_values(self.to_table(params), *self._exported_start(params))
+
+    def to_simulation(self, params: Params, **arguments: Any) -> Any:
+        """Return the circuit with all its terms as a simulation of PyBaMM's Thevenin model.
+
+        Parameters
+        ----------
+        params : dict of str to float
+        **arguments
+            For ``pybamm.Simulation``, such as an ``experiment``.
+
+        Returns
+        -------
+        pybamm.Simulation
+            Its parameter values are as in :meth:`to_parameter_values`, and fit only its own model.
+        """
+        from skbattery.models._pybamm.ecm import ecm_simulation
+
+        return ecm_simulation(self.to_table(params), *self._exported_start(params), arguments)
 
     def operating_point(self, X: ArrayLike, params: Params) -> np.ndarray:
         """Return the charge removed from the full cell in A·h, the recent current and 0, (n, 3).
 
         As :meth:`PybammSimulator.operating_point`. With a constant ``ocv``, the charge counts
-        from the start. A circuit has no temperature.
+        from the start. The temperature is left at 0.
         """
-        missing = 0.0
-        if is_curve(self.ocv):
-            capacity, soc = self._state(params)
-            missing = capacity * (1 - soc)
+        missing = self._description(params).get("initial_charge", 0.0)
         return operating_points(self.protocol, X, params, missing, 0.0)
 
     def _description(self, params: Params | None) -> dict[str, Any]:
+        logged = getattr(self.protocol, "temperature", None)
         known = {
             "quantities": (VOLTAGE,),
             "current": described_current(self.protocol, params),
-            "temperature": getattr(self.protocol, "temperature", None),
+            "temperature": self.temperature if logged is None else logged,
             "rest_voltage": getattr(self.protocol, "rest_voltage", None),
         }
         if params is None or not is_curve(self.ocv):
             return known
-        capacity, soc = self._state(params)
-        return known | {"capacity": capacity, "initial_charge": capacity * (1 - soc)}
+        capacity, start = self._start({**self._defaults(), **params})
+        return known | {"capacity": capacity, "initial_charge": capacity * (1 - start.soc)}
 
     def _defaults(self) -> Params:
         rest = getattr(self.protocol, "rest_voltage", None)
         source = {self.ocv: rest} if isinstance(self.ocv, str) and rest is not None else {}
-        return source | dict.fromkeys(self._factors(), 1.0)
+        energies = dict.fromkeys(self._energies(tau for tau, _ in self._pairs()), 0.0)
+        return source | dict.fromkeys(self._factors(), 1.0) | energies
+
+    def _complete(self, params: Params) -> Params:
+        self._check_names(params.keys())
+        return {**self._defaults(), **finite_values(params)}
 
     def _pairs(self) -> list[tuple[str, ...]]:
         check_count("n_rc", self.n_rc)
         return [(f"tau{i}", f"R{i}") for i in range(1, self.n_rc + 1)]
 
     def _elements(self) -> list[str]:
-        return ["R0", *(name for pair in self._pairs() for name in pair)]
+        of_pairs = [name for pair in self._pairs() for name in pair]
+        return ["R0", *of_pairs, *([DIFFUSION_TIME] if self.diffusion else [])]
+
+    def _activated(self) -> list[str]:
+        """The elements whose activation energy is no option."""
+        return [name for name in self._elements() if name.rstrip(digits) != "tau"]
+
+    def _energies(self, elements: Iterable[str]) -> list[str]:
+        return [name + ENERGY for name in elements] if self.arrhenius else []
 
     def _factors(self, elements: Iterable[str] | None = None) -> list[str]:
         knots = Knots(self.soc_knots)
@@ -285,84 +365,124 @@ class TheveninCircuit(ClosedFormModel):
     @property
     def parameter_names(self) -> list[str]:
         """Names that ``params`` must hold."""
+        self._check_terms()
         source = [self.capacity, self.initial_soc] if is_curve(self.ocv) else [self.ocv]
+        source += [HYSTERESIS_RATE, self.initial_hysteresis] if self.hysteresis else []
         named = [value for value in source if isinstance(value, str)]
         named += [] if self.protocol is None else Drive(self.protocol).names
         named = [name for name in named if name not in self._defaults()]
-        return list(dict.fromkeys([*self._elements(), *named]))
+        return list(dict.fromkeys([*self._elements(), *self._energies(self._activated()), *named]))
 
     @property
     def exchangeable(self) -> list[list[tuple[str, ...]]]:
         """The RC pairs, whose parameters can be swapped without effect."""
-        pairs = [(*pair, *self._factors(pair)) for pair in self._pairs()]
+        pairs = [(*pair, *self._factors(pair), *self._energies(pair)) for pair in self._pairs()]
         return [pairs] if len(pairs) > 1 else []
+
+    def _check_terms(self) -> None:
+        for term in ("diffusion", "arrhenius", "hysteresis"):
+            if not isinstance(is_on := getattr(self, term), bool | np.bool_):
+                raise ValueError(f"{term} must be True or False, got {is_on!r:.80}.")
+            if is_on and term != "arrhenius" and not is_curve(self.ocv):
+                raise ValueError(f"{term}=True needs an ocv that depends on the state of charge.")
 
     def _conditions(self, X: ArrayLike) -> np.ndarray:
         time = first_column(X)
         Drive(self.protocol).check_times(time)
-        if is_curve(self.ocv):
-            soc = self._state(dict.fromkeys(self.parameter_names, 0.5))[1]
-            open_circuit(self.ocv, np.array([float(soc)]))
-        elif np.ndim(self.ocv) or self.ocv is None:
+        if not is_curve(self.ocv) and (
+            self.ocv is None or isinstance(self.ocv, tuple | list) or np.ndim(self.ocv)
+        ):
             raise ValueError(
-                "ocv must be a number, a name, a function, a {'x', 'y'} table or a measurement."
+                "ocv must be a number, a name, a function, a {'x', 'y'} table or a measurement, or "
+                "a pair of the last three."
             )
         return time
 
-    def _state(self, params: Params) -> tuple[Any, Any]:
-        """Return the capacity and the initial state of charge."""
-        capacity: Any = measured_capacity(self.ocv) if self.capacity is None else self.capacity
-        capacity, soc = (
-            params[v] if isinstance(v, str) else v for v in (capacity, self.initial_soc)
-        )
+    def check_parameters(self, X: ArrayLike, names: Iterable[str]) -> None:
+        """Raise ``ValueError`` if no call with these rows and parameter names can work.
+
+        Parameters
+        ----------
+        X : array-like of shape (n, 1)
+            Where the output is wanted.
+        names : iterable of str
+            Names of the fitted parameters.
+        """
+        super().check_parameters(X, names)
+        temperature_of(self.protocol, self.temperature, self.arrhenius)
+        if is_curve(self.ocv):
+            start = self._start({**self._defaults(), **dict.fromkeys(self.parameter_names, 0.5)})[1]
+            Source.of(self._curves())(np.array([float(start.soc)]))
+
+    def _curves(self) -> Any:
+        return as_curves(self.ocv, self.diffusion, self.hysteresis)
+
+    def _dynamics(self, params: Params) -> Dynamics:
+        return Dynamics(self._pairs(), Knots(self.soc_knots), params)
+
+    def _source(self, dynamics: Dynamics) -> Source:
+        curves = self._curves()
+        unloads = self.diffusion or isinstance(curves, tuple)
+        return Source.of(curves, dynamics if unloads else None, stated_kelvin(self.temperature))
+
+    def _history(self, soc: Any, params: Params | None = None) -> Any:
+        """Return the state of hysteresis of a cell that starts at this state of charge."""
+        given = self.initial_hysteresis
+        if not self.hysteresis or (isinstance(given, str) and params is None):
+            return 0.0
+        if given is None:
+            return 2 * soc - 1
+        state = params[given] if params and isinstance(given, str) else given
+        if not np.all(np.abs(state) <= 1):
+            raise ValueError(f"initial_hysteresis must lie between -1 and 1, got {state!r}.")
+        return state
+
+    def _start(self, params: Params, source: Source | None = None) -> tuple[Any, State]:
+        """Return the capacity and the initial state."""
+        stated = measured_capacity(self._curves()) if self.capacity is None else self.capacity
+        capacity, soc = (params[v] if isinstance(v, str) else v for v in (stated, self.initial_soc))
         check_positive("With an open-circuit curve, capacity", capacity)
         if not np.all((soc >= 0) & (soc <= 1)):
             raise ValueError(f"initial_soc must lie between 0 and 1, got {soc!r}.")
-        return capacity, soc
+        # The curve without its overpotential depends on the parameters, and so does a rest on it.
+        imposed = getattr(self.protocol, "imposed", None) or {}
+        is_replayed = not isinstance(self.initial_soc, _Unstated)
+        if is_replayed and imposed.get("initial_soc") == self.initial_soc:
+            source = source or self._source(self._dynamics(params))
+            soc = source.soc_at_rest(self.protocol.rest_voltage, lambda z: self._history(z, params))
+        hysteresis = self._history(soc, params)
+        return capacity, State(soc, hysteresis[:, 0] if is_column(hysteresis) else hysteresis)
+
+    def _exported_start(self, params: Params) -> tuple[float, State]:
+        return self._start(self._complete(params))
 
     def _evaluate(self, conditions: np.ndarray, params: Params) -> np.ndarray:
-        drive, knots = Drive(self.protocol), Knots(self.soc_knots)
+        drive, dynamics = Drive(self.protocol), self._dynamics(params)
         drive.check_times(conditions, params)
         stretches = drive.stretches(params)
         owner = drive.assign(conditions, stretches)
+        temperature = temperature_of(self.protocol, self.temperature, self.arrhenius)
         columns = {name: value for name, value in params.items() if is_column(value)}
         runs = np.broadcast_shapes(*map(np.shape, columns.values()))[:1]
-        n_samples = sum(len(one.time) for one in stretches) + bool(knots) / _SOC_STEP
+        n_samples = sum(len(one.time) for one in stretches) + bool(dynamics.knots) / SOC_STEP
+        n_samples += np.size(temperature) + self.diffusion * len(MODE_RATES) * len(conditions)
         if runs > (1,) and runs[0] * n_samples > _MAX_ENTRIES:
             halves = [{k: np.array_split(v, 2)[i] for k, v in columns.items()} for i in (0, 1)]
             return np.vstack([self._evaluate(conditions, {**params, **half}) for half in halves])
 
+        source = self._source(dynamics) if is_curve(self.ocv) else None
+        capacity, state = self._start(params, source) if source else (1.0, State(1.0))
+        constant = params[self.ocv] if isinstance(self.ocv, str) else self.ocv
         voltage = np.empty((*runs, len(conditions)))
-        charge, polarisation = 0.0, [0.0] * len(self._pairs())
         for index, stretch in enumerate(stretches[: owner.max(initial=-1) + 1]):
             rows = owner == index
             wanted = np.clip(conditions[rows], stretch.time[0], stretch.time[-1])
             # The next stretch starts where this one ends.
             end = stretch.time[-1:] if index < owner.max() else wanted.max(keepdims=True)
-            volts, charge, polarisation = self._follow(
-                stretch, np.append(wanted, end), charge, polarisation, params
-            )
-            voltage[..., rows] = volts[..., :-1]
+            found = dynamics.follow(stretch, np.append(wanted, end), temperature, capacity, state)
+            volts = source(found.surface, found.hysteresis) if source else constant
+            voltage[..., rows], state = (volts - found.overpotential)[..., :-1], found.end
         return voltage
-
-    def _follow(
-        self, stretch: Stretch, wanted: np.ndarray, charge: float, starts: list[Any], params: Params
-    ) -> tuple[np.ndarray, float, list[Any]]:
-        """Return the voltage at these times, and the charge and polarisations at the last."""
-        knots, has_curve = Knots(self.soc_knots), is_curve(self.ocv)
-        capacity, initial_soc = self._state(params) if has_curve else (1.0, 1.0)
-        steps = Steps(stretch, wanted, 3600 * _SOC_STEP * np.min(capacity) if knots else np.inf)
-        soc = initial_soc - (charge + steps.drawn) / (3600 * capacity)
-        element, ends = knots.at(soc, params), []
-        source = params[self.ocv] if isinstance(self.ocv, str) else self.ocv
-        volts = open_circuit(source, soc[..., steps.wanted]) if has_curve else source
-        volts = volts - (element("R0") * steps.current)[..., steps.wanted]
-        for (tau, resistance), start in zip(self._pairs(), starts, strict=True):
-            check_positive(tau, params[tau])
-            response = steps.polarisation(element(tau), element(resistance), start)
-            volts = volts - response
-            ends.append(response[..., -1])
-        return volts, charge + float(steps.drawn[-1]), ends
 
 
 def operating_points(

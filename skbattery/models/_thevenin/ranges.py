@@ -6,7 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.integrate import cumulative_trapezoid
-from scipy.stats import lognorm, loguniform, uniform
+from scipy.stats import lognorm, loguniform, norm, uniform
 
 from skbattery.models._protocols import Stretch
 
@@ -18,6 +18,12 @@ _CAPACITIES, _UNMEASURED_CAPACITIES = (0.7, 1.3), (0.7, 1000.0)
 _SHORT_INTERVALS = 0.1
 # The deviation of the logarithm of a factor at a knot.
 _FACTOR_SPREAD = 1.0
+# Seconds of r² / D, from a power cell's fine particles to coarse ones in the cold.
+_DIFFUSION_TIMES = (10.0, 1e5)
+# The mean and deviation in J/mol. Metals have none, and charge transfer has up to 70,000.
+_ACTIVATION_ENERGY = (30e3, 20e3)
+# The cell changes branch within a third of its capacity, or within a thousandth.
+_HYSTERESIS_RATES = (3.0, 1000.0)
 
 
 def priors_by_role(
@@ -32,6 +38,10 @@ def priors_by_role(
         "R": loguniform(*np.multiply(span / np.abs(test.current).max(), _RESISTANCES)),
         "tau": loguniform(np.quantile(intervals, _SHORT_INTERVALS), np.ptp(time)),
         "factor": lognorm(_FACTOR_SPREAD),
+        "tau_diffusion": loguniform(*_DIFFUSION_TIMES),
+        "energy": norm(*_ACTIVATION_ENERGY),
+        "hysteresis_rate": loguniform(*_HYSTERESIS_RATES),
+        "initial_hysteresis": uniform(-1, 2),
         "ocv": uniform(voltage.min() - span, 3 * span),
         "initial_soc": uniform(0, 1),
         "capacity": loguniform(*amp_hours),
