@@ -55,6 +55,7 @@ HOMES = {
     "PybammImpedance": "models",
     "PybammSimulator": "models",
     "ActivatedElement": "models._pybamm.ecm",
+    "ArrheniusFactor": "models._pybamm.parameters.activation",
     "Table": "models._pybamm.parameters.tables",
     "interpolate": "models._pybamm.parameters.tables",
     "_interpolate": "models._pybamm.parameters.tables:interpolate",

@@ -1,11 +1,13 @@
 """Public measurements, and synthetic ones that need no download."""
 
 from .._stored import publish
+from ._a123 import fetch_a123
 from ._about_energy import fetch_about_energy
 from ._ageing import fetch_baumhofer2014, fetch_lgm50t_ageing
 from ._cells import load_cell
 from ._download import DatasetUnavailableError
 from ._generators import make_discharge, make_impedance, make_knee_curve, make_relaxation
+from ._gitt import fetch_gitt_three_electrode
 from ._lgm50 import (
     fetch_lgm50_discharge,
     fetch_lgm50_ocv,
@@ -18,8 +20,10 @@ from ._spectra import fetch_gunther2025, fetch_kuhn2026
 
 __all__ = [
     "DatasetUnavailableError",
+    "fetch_a123",
     "fetch_about_energy",
     "fetch_baumhofer2014",
+    "fetch_gitt_three_electrode",
     "fetch_gunther2025",
     "fetch_kuhn2026",
     "fetch_lgm50_discharge",

@@ -1,8 +1,10 @@
 """Reading time, current and voltage."""
 
+import re
 import warnings
 from collections.abc import Mapping
 from dataclasses import dataclass, fields, replace
+from numbers import Real
 
 import numpy as np
 from numpy.typing import ArrayLike
@@ -26,6 +28,9 @@ _REQUIRED = ("time", "current", "voltage")
 _MAX_STATED_VOLTS, _MAX_UNSTATED_VOLTS = 1500, 100
 # A cell whose voltage is mostly above this never shows minus that.
 _CLEAR_VOLTS = 1.0
+# No cell is tested beyond these °C, so such a number is in kelvin.
+_COLDEST, _HOTTEST = -100.0, 200.0
+_OF_ANODE = re.compile(r"negative electrode|anode", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
@@ -148,6 +153,7 @@ def read_cycling(
     dayfirst: bool | None = None,
     encoding: str | None = None,
     sheet: str | int | None = None,
+    temperature: float | None = None,
 ) -> CyclingData:
     """Read time, current and voltage from a cycler's export or any similar table.
 
@@ -191,6 +197,8 @@ def read_cycling(
         The encoding of a text file, if it is neither Unicode nor Western European.
     sheet : str or int, optional
         The sheet of a workbook, if several hold such a table.
+    temperature : float, optional
+        The cell's temperature in °C, for a file that logs none. It replaces any log.
 
     Returns
     -------
@@ -209,12 +217,22 @@ def read_cycling(
     check_choice("discharge", discharge, [None, "positive", "negative", "unsigned"])
     check_choice("backward", backward, ["raise", "sort", "restart", "drop"])
     check_choice("invalid", invalid, ["raise", "drop"])
+    if not (
+        temperature is None or (isinstance(temperature, Real) and _COLDEST < temperature < _HOTTEST)
+    ):
+        raise ValueError(
+            f"temperature must be a number in °C, not {temperature!r:.80}. To name a column, pass "
+            "columns={'temperature': ...}."
+        )
     vocabulary = Vocabulary(QUANTITIES, [_REQUIRED], columns, units)
     with reporting(path) as notes:
         table = Table(
             path, vocabulary, encoding=encoding, sheet=sheet, decimal=decimal, dayfirst=dayfirst
         )
-        return _measure(table, discharge, backward, invalid, notes)
+        data = _measure(table, discharge, backward, invalid, notes)
+    if temperature is None:
+        return data
+    return replace(data, temperature=np.full(len(data.time), float(temperature)))
 
 
 def _measure(
@@ -237,10 +255,12 @@ def _measure(
     current, voltage = values.pop("current")[order] * amperes, values.pop("voltage")[order]
     states = state_directions(table.cells("state"))[rows] if "state" in table else None
     is_known_maker = any(names <= set(table.layout.labels) for names in CHARGE_POSITIVE_NAMES)
+    # Beside the cell's voltage, a negative electrode's potential rises on discharge.
+    is_anode = "voltage" in table.vocabulary.columns and _OF_ANODE.search(table.best("voltage").label)
     current = discharge_positive(
         time,
         current,
-        voltage,
+        -voltage if is_anode else voltage,
         states=states,
         counters=counters,
         customary=-1 if is_known_maker else 0,

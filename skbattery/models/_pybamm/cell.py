@@ -11,12 +11,14 @@ from numbers import Integral, Real
 from typing import Any
 
 from skbattery._numerics import numerics
+from skbattery.models._arrhenius import ENERGY
 from skbattery.models._base import Params, reject_missing, reject_unknown
 from skbattery.models._cautions import Cautions
 from skbattery.models._pybamm.cache import build_lock
 from skbattery.models._pybamm.library import pybamm
 from skbattery.models._pybamm.mesh import RADIAL, discretisation
 from skbattery.models._pybamm.model import CONTACT, make_model
+from skbattery.models._pybamm.parameters.activation import temperature_places
 from skbattery.models._pybamm.parameters.bpx import ignored_fields
 from skbattery.models._pybamm.parameters.limits import Limits
 from skbattery.models._pybamm.parameters.tables import AMBIENT, Table, check_tables
@@ -24,6 +26,7 @@ from skbattery.models._pybamm.parameters.values import (
     FACTOR,
     bind,
     coefficients,
+    entry_of,
     input_names,
     mentioned_names,
     read_values,
@@ -31,7 +34,10 @@ from skbattery.models._pybamm.parameters.values import (
 from skbattery.models._pybamm.state import InitialState, start_temperature
 from skbattery.models._pybamm.usage import CAPACITY, reached, scales
 
-_MISSPELT_FACTOR = re.compile(r"[(\[]\s*factor|\]\s*factor", re.IGNORECASE)
+_MISSPELT = {
+    FACTOR: re.compile(r"[(\[\]]\s*factor", re.IGNORECASE),
+    ENERGY: re.compile(r"[(\[\]]\s*activation", re.IGNORECASE),
+}
 INITIAL_TEMPERATURE = "Initial temperature [K]"
 # PyBaMM's experiments keep inputs of these names to themselves.
 _ALIASES = {name: f"skbattery {name}" for name in (AMBIENT, INITIAL_TEMPERATURE)}
@@ -72,7 +78,7 @@ class Cell:
         imposed: Params | None = None,
     ) -> None:
         extras = extras or {}
-        if {CURRENT, CURRENT + FACTOR} & {*names, *(settings["overrides"] or {})}:
+        if CURRENT in map(entry_of, (*names, *(settings["overrides"] or {}))):
             raise ValueError(
                 f"The simulator sets {CURRENT!r} itself. To fit a current, name it in the "
                 "protocol: Pulse('current', duration)."
@@ -118,10 +124,11 @@ class Cell:
         check_tables(self.tables, self.model)
 
         self._inputs = {name: pybamm.InputParameter(_ALIASES.get(name, name)) for name in names}
-        symbolic = bind(self.values, self._inputs, start)
+        self._temperatures = temperature_places(self.model, [*names, *self.values])
+        symbolic = bind(self.values, self._inputs, start, self._temperatures)
         self.cautions = Cautions()
         self.cautions.of_settings += ignored_fields(
-            [n.removesuffix(FACTOR) for n in (*names, *overrides)], base, self.model.options
+            map(entry_of, (*names, *overrides)), base, self.model.options
         )
         if _ignores_cracks(self.model):
             self.cautions.of_settings.append(
@@ -145,22 +152,23 @@ class Cell:
         self.var_pts, self.submesh_types, self._spatial_methods = discretisation(self.model, chosen)
 
     def _check_names(self, overrides: Collection[str]) -> None:
-        """Complete the known names, and refuse unknown overrides and factors of nothing."""
+        """Complete the known names, and refuse unknown overrides and what acts on nothing."""
         given = [*self.names, *overrides]
-        if not self._known.issuperset(name.removesuffix(FACTOR) for name in given):
+        if not self._known.issuperset(map(entry_of, given)):
             self._known.update(parameter.name for parameter in self.model.parameters)
             self._known.update(mentioned_names(self.values.values()))
         for name in given:
-            entry = name.removesuffix(FACTOR)
-            if entry == name and (name in self._known or not _MISSPELT_FACTOR.search(name)):
+            entry = entry_of(name)
+            endings = [ending for ending, like in _MISSPELT.items() if like.search(name)]
+            if entry == name and (name in self._known or not endings):
                 continue
-            reject_unknown([name], [known + FACTOR for known in self._known])
+            reject_unknown([name], [known + endings[0] for known in self._known])
             if entry in self._own_names or not (entry in self.values or entry in self.names):
                 raise ValueError(
                     f"The parameter set has no entry for {name!r} to multiply. Fit {entry!r} "
                     "itself, or give it a value with overrides."
                 )
-        self._known.update(name for name in given if name.endswith(FACTOR))
+        self._known.update(name for name in given if name != entry_of(name))
         reject_unknown(overrides, self._known)
 
     def _incomplete(self, error: KeyError) -> ValueError:
@@ -196,7 +204,7 @@ class Cell:
 
     def symbolic_values(self, numbers: Params) -> Any:
         """Return the values with an input for everything that varies and is not in ``numbers``."""
-        values = bind(self.values, {**self._inputs, **numbers}, self.start)
+        values = bind(self.values, {**self._inputs, **numbers}, self.start, self._temperatures)
         if self.state is not None and self.state.depends_on:
             values.update(dict.fromkeys(self.state.entries, "[input]"))
         elif self.state is not None:
@@ -281,7 +289,7 @@ class Cell:
                 + "".join(
                     f" {name!r} multiplies zero."
                     for name in unused
-                    if name.endswith(FACTOR) and self.values.get(name.removesuffix(FACTOR)) == 0
+                    if name != entry_of(name) and self.values.get(entry_of(name)) == 0
                 )
             )
 
@@ -320,7 +328,8 @@ class Cell:
 
     def parameter_values(self, params: Params) -> Any:
         """Return plain ``ParameterValues`` of the cell at its initial state."""
-        values = bind(self.values, {k: v for k, v in params.items() if self._is_entry(k)})
+        entries = {name: value for name, value in params.items() if self._is_entry(name)}
+        values = bind(self.values, entries, temperatures=self._temperatures)
         if self.state is not None:
             values.update(self._initial_state(params))
         return values

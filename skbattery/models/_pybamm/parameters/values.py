@@ -13,13 +13,20 @@ import casadi
 import numpy as np
 
 from skbattery._stored import stored
+from skbattery.models._arrhenius import ENERGY
 from skbattery.models._base import Params, reject_unknown
 from skbattery.models._pybamm.library import pybamm
+from skbattery.models._pybamm.parameters.activation import law
 from skbattery.models._pybamm.parameters.bpx import read_bpx
 from skbattery.models._pybamm.parameters.tables import Table
 from skbattery.models._pybamm.solving.clock import shift_entries
 
 FACTOR = " (factor)"
+
+
+def entry_of(name: str) -> str:
+    """Return the entry that a factor or an activation energy acts on, and any other as it is."""
+    return name.removesuffix(FACTOR).removesuffix(ENERGY)
 
 
 def read_values(source: Any) -> dict[str, Any]:
@@ -89,7 +96,10 @@ def mentioned_names(values: Iterable[Any]) -> set[str]:
 
 @stored
 class ScaledFunction:
-    """A function times a factor. It keeps the signature, by which PyBaMM exports functions."""
+    """A function times a factor, which may be a function of the same arguments.
+
+    It keeps the signature, by which PyBaMM exports functions.
+    """
 
     def __init__(self, function: Callable[..., Any], factor: Any) -> None:
         self.function, self.factor = function, factor
@@ -101,14 +111,18 @@ class ScaledFunction:
         return inspect.Signature([a for a in arguments if a.kind is not a.KEYWORD_ONLY])
 
     def __call__(self, *arguments: Any, **named: Any) -> Any:
-        return self.factor * self.function(*arguments, *named.values())
+        arguments = (*arguments, *named.values())
+        factor = self.factor(*arguments) if is_function(self.factor) else self.factor
+        return factor * self.function(*arguments)
 
 
 def times(value: Any, factor: Any) -> Any:
     if isinstance(value, tuple):  # PyBaMM's own form of a table.
         name, (x, y) = pybamm.ParameterValues({"table": value})["table"]
         return ScaledFunction(partial(tabulated, name, x, y), factor)
-    return ScaledFunction(value, factor) if is_function(value) else factor * value
+    if is_function(value):
+        return ScaledFunction(value, factor)
+    return ScaledFunction(factor, value) if is_function(factor) else factor * value
 
 
 @stored
@@ -116,10 +130,16 @@ def tabulated(name: str, x: Any, y: Any, *arguments: Any) -> Any:
     return pybamm.Interpolant(x, y, list(arguments), name=name)
 
 
-def bind(values: Mapping[str, Any], params: Mapping[str, Any], start: Any = 0.0) -> Any:
+def bind(
+    values: Mapping[str, Any],
+    params: Mapping[str, Any],
+    start: Any = 0.0,
+    temperatures: Mapping[str, Any] | None = None,
+) -> Any:
     """Return ``ParameterValues`` with ``params``, numbers or symbols, put in their places.
 
-    Functions of time read ``start`` when PyBaMM's time is zero.
+    Functions of time read ``start`` when PyBaMM's time is zero. Activation energies act only on
+    the entries in ``temperatures``, which is from ``temperature_places``.
     """
     given = {**values, **params}
 
@@ -130,10 +150,12 @@ def bind(values: Mapping[str, Any], params: Mapping[str, Any], start: Any = 0.0)
             # A function of coefficients alone ties one number to others.
             is_tie = len(own) == len(_arguments(value))
             value = value(**known) if is_tie else partial(value, **known)
+        if temperatures and name in temperatures and name + ENERGY in given:
+            value = times(value, law(name, resolve(name + ENERGY), temperatures))
         return times(value, resolve(name + FACTOR)) if name + FACTOR in given else value
 
     consumed = coefficients(values.values()).keys() - values.keys()
-    entries = {n: resolve(n) for n in given if n not in consumed and not n.endswith(FACTOR)}
+    entries = {n: resolve(n) for n in given if n not in consumed and n == entry_of(n)}
     return pybamm.ParameterValues(shift_entries(entries, start))
 
 
