@@ -8,6 +8,7 @@ from . import _stored
 if TYPE_CHECKING:
     from ._calibration.direct.estimator import DirectCalibrator
     from ._calibration.estimator import SoberCalibrator
+    from ._gitt.analysis import fit_gitt
     from ._inverse.estimator import ActiveInverseSurrogate
     from ._optimisation.estimator import SoberOptimizer
     from ._population.estimator import PopulationCalibrator
@@ -25,6 +26,7 @@ __all__ = [
     "Posterior",
     "SoberCalibrator",
     "SoberOptimizer",
+    "fit_gitt",
 ]
 
 _SUBMODULES = (

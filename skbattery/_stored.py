@@ -18,6 +18,7 @@ HOMES = {
     "DischargeEnd": "_calibration.discharge_end",
     "Misfit": "_calibration.misfit",
     "Coverage": "_calibration.reweighting",
+    "fit_gitt": "_gitt.analysis",
     "ActiveInverseSurrogate": "_inverse.estimator",
     "Emulator": "_inverse.emulator",
     "HeldBack": "_inverse.held_back",

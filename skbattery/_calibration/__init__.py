@@ -14,6 +14,7 @@ from .candidate import (
     output_moments,
     score_terms,
 )
+from .direct.estimator import DirectCalibrator
 from .estimator import SoberCalibrator
 from .exchangeable import declared_groups
 from .refitting import held_out_table
@@ -21,6 +22,7 @@ from .search import EvidenceSearch
 
 __all__ = [
     "Candidate",
+    "DirectCalibrator",
     "EvidenceSearch",
     "SoberCalibrator",
     "cautions",

@@ -13,17 +13,21 @@ def declared_groups(exchangeable: Any, simulator: Any, prior: JointPrior) -> lis
     if exchangeable is None:
         return None
     kind = {column: i for i, columns in enumerate(alike_columns(prior)) for column in columns}
+    is_auto = isinstance(exchangeable, str) and exchangeable == "auto"
+    # Where one experiment has a parameter of its own, a swap of the shared ones changes it.
+    own = {name.rpartition("__")[2] for name in (*prior.names, *prior.fixed) if "__" in name}
+    shared = set(prior.names) - own if is_auto else set(prior.names)
 
     def signature(block: Any) -> tuple[int, ...] | None:
-        columns = [prior.names.index(name) if name in prior.names else -1 for name in block]
+        columns = [prior.names.index(name) if name in shared else -1 for name in block]
         return tuple(kind[j] for j in columns) if set(columns) <= set(kind) else None
 
-    if isinstance(exchangeable, str) and exchangeable == "auto":
+    if is_auto:
         # A model knows its structure, but only blocks with equal priors are exchangeable.
         groups = [
-            [block for block in group if signature(block) == shared]
+            [block for block in group if signature(block) == like]
             for group in getattr(simulator, "exchangeable", None) or ()
-            for shared in dict.fromkeys(filter(None, map(signature, group)))
+            for like in dict.fromkeys(filter(None, map(signature, group)))
         ]
         return [_columns(group, prior) for group in groups if len(group) > 1]
 

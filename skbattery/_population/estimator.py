@@ -2,27 +2,25 @@
 
 from __future__ import annotations
 
-import os
 import warnings
-from collections.abc import Hashable, Mapping
+from collections.abc import Mapping
 from typing import Any, Self
 
 import numpy as np
 from numpy.typing import ArrayLike
 from sklearn.base import MetaEstimatorMixin, clone
 from sklearn.exceptions import ConvergenceWarning
-from sklearn.utils.parallel import Parallel, delayed
 from sklearn.utils.validation import check_is_fitted, validate_data
 
 from .._base import validation
 from .._base.fitting import EvidenceRegressorMixin, rows_to_score, validated_rows
 from .._base.report import Report
 from .._base.storage import StoredEstimator
-from .._calibration import Candidate, SoberCalibrator, output_moments
-from .._execution import shared_workers
+from .._calibration import SoberCalibrator, output_moments
 from .._fingerprint import fingerprint
 from .._statistics.prior import as_prior, latent_map
 from .._stored import published
+from .each import fit_each
 from .inference import Population, infer_population
 from .report import doubts, population_report
 
@@ -162,30 +160,13 @@ class PopulationCalibrator(EvidenceRegressorMixin, MetaEstimatorMixin, StoredEst
                 "The population learns their correlations itself."
             )
 
-    def _for_cell(self, rows: Rows, seed: int) -> SoberCalibrator:
-        """Its seed and its checkpoint follow from the rows, and so not from the cells' order."""
-        digest = fingerprint((rows[0], rows[1].ravel()))[:12]
-        calibrator = clone(self.calibrator).set_params(random_state=seed ^ int(digest, 16))
-        if calibrator.checkpoint is not None:
-            calibrator.set_params(checkpoint=f"{os.fspath(calibrator.checkpoint)}.{digest}")
-        return calibrator
-
     def _fitted(
         self, cells: Mapping[Any, Rows], seed: int, known: Mapping[str, SoberCalibrator]
     ) -> dict[Any, SoberCalibrator]:
         """``known`` holds finished fits by the digest of their rows."""
         fits: dict[Any, Any] = {name: known.get(fingerprint(rows)) for name, rows in cells.items()}
-        jobs = {
-            name: (self._for_cell(cells[name], seed), *cells[name])
-            for name in fits
-            if not fits[name]
-        }
-        for name, job in jobs.items():
-            _calibrate(name, *job, only_check=True)
-        with shared_workers():
-            calls = (delayed(_calibrate)(name, *job) for name, job in jobs.items())
-            done = Parallel(self.n_jobs)(calls)
-        return fits | dict(zip(jobs, done, strict=True))
+        jobs = {name: (self.calibrator, *cells[name]) for name in fits if not fits[name]}
+        return fits | fit_each(jobs, seed, self.n_jobs, "cell")
 
     def _inferred(self, fits: Mapping[Any, SoberCalibrator], seed: int) -> Population:
         return infer_population(
@@ -261,21 +242,6 @@ class PopulationCalibrator(EvidenceRegressorMixin, MetaEstimatorMixin, StoredEst
         """A table of the typical cell and the spread, and whether cells differ. It is a ``str``."""
         check_is_fitted(self)
         return population_report(self._found, self.estimators_, self.converged_)
-
-
-def _calibrate(
-    name: Hashable,
-    calibrator: SoberCalibrator,
-    X: np.ndarray,
-    y: np.ndarray,
-    only_check: bool = False,
-) -> Any:
-    try:
-        candidate = Candidate(calibrator, X, y, has_rivals=False)
-        return None if only_check else candidate.fit(None)
-    except Exception as error:
-        error.add_note(f"This happened with the cell {name!r}.")
-        raise
 
 
 def _labels(groups: Any, n_rows: int) -> np.ndarray:

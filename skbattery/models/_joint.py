@@ -135,6 +135,14 @@ class JointSimulator(Storable):
         stacked = np.vstack(blocks)
         return stacked[:, :-1].copy(), stacked[:, -1].copy()
 
+    @property
+    def exchangeable(self) -> list[Any]:
+        """The blocks of parameters that may swap places in every experiment."""
+        first, *others = (getattr(one, "exchangeable", None) or [] for _, one in self.experiments)
+        # A simulator that orders its blocks itself may differ in that from the others.
+        is_plain = not any(hasattr(one, "block_order") for _, one in self.experiments)
+        return first if is_plain and all(one == first for one in others) else []
+
     def _route(self, names: Iterable[str]) -> dict[str, dict[str, str]]:
         """For each experiment, map its own parameter names to the joint ones."""
         names = list(names)

@@ -14,6 +14,7 @@ from skbattery.models._pybamm.parameters.tables import interpolate
 from skbattery.models._recording import ZERO_CELSIUS
 from skbattery.models._thevenin.dynamics import MODE_RATES, MODE_SHARES, STEADY_LEAD, State
 from skbattery.models._thevenin.table import (
+    CONSTANT_PART,
     DIFFUSION,
     HALF_GAP,
     OCV,
@@ -103,19 +104,24 @@ def _read(table: Any, column: str, soc: Any) -> Any:
 
 def _element(table: Any, name: str) -> Any:
     soc, values = table["SoC"].to_numpy(), table[name].to_numpy()
-    if TEMPERATURE not in table:
+    if energy_column(name) not in table:
         return name, ([_CELSIUS, _AMPERES, soc], np.tile(values, (2, 2, 1)))
     energy, celsius = table[[energy_column(name), TEMPERATURE]].iloc[0]
-    return ActivatedElement(soc, values / np.exp(energy * coldness(celsius + ZERO_CELSIUS)), energy)
+    constant = table[CONSTANT_PART].to_numpy() * (name == "R0 [Ohm]")
+    activated = (values - constant) / np.exp(energy * coldness(celsius + ZERO_CELSIUS))
+    return ActivatedElement(soc, constant, activated, energy)
 
 
 @stored
 class ActivatedElement:
-    """An element's values at the reference temperature, and its activation energy."""
+    """A constant part, and one with an activation energy, as at the reference temperature."""
 
-    def __init__(self, soc: np.ndarray, values: np.ndarray, energy: float) -> None:
-        self.soc, self.values, self.energy, self.__name__ = soc, values, energy, "element"
+    def __init__(
+        self, soc: np.ndarray, constant: np.ndarray, activated: np.ndarray, energy: float
+    ) -> None:
+        self.soc, self.parts, self.energy = soc, (constant, activated), energy
+        self.__name__ = "element"
 
     def __call__(self, celsius: Any, current: Any, soc: Any) -> Any:
-        growth = pybamm.exp(self.energy * coldness(celsius + ZERO_CELSIUS))
-        return interpolate(self.soc, self.values, soc, kind="linear") * growth
+        constant, activated = (interpolate(self.soc, y, soc, kind="linear") for y in self.parts)
+        return constant + activated * pybamm.exp(self.energy * coldness(celsius + ZERO_CELSIUS))

@@ -15,6 +15,8 @@ from skbattery.models._thevenin.knots import Knots
 from skbattery.models._thevenin.stepping import Steps, reversals
 
 DIFFUSION_TIME, HYSTERESIS_RATE = "tau_diffusion", "hysteresis_rate"
+# Contacts and current collectors hardly feel the temperature.
+CONSTANT_SHARE = "R0 (constant share)"
 # Under a steady current, a sphere's surface is ahead of its mean by this share of r² / D.
 STEADY_LEAD = 1 / 15
 # That lead builds up in modes of rate λ² D / r² and share 10 / λ², where tan λ = λ. These eight are
@@ -64,11 +66,24 @@ class Dynamics:
         def values(element: str) -> Any:
             if not element.startswith("R"):
                 check_positive(element, self.params[element])
-            if (energy := self.params.get(element + ENERGY)) is None:
+            if (energy := self.energy(element)) is None:
                 return at_reference(element)
-            return at_reference(element) * np.exp(energy * cold)
+            share = self.constant_share if element == "R0" else 0.0
+            return at_reference(element) * (share + (1 - share) * np.exp(energy * cold))
 
         return values
+
+    def energy(self, element: str) -> Any:
+        """Return its activation energy or None. A pair keeps its capacitance, and so has one."""
+        resistances = {tau: resistance for tau, resistance in self.pairs}
+        return self.params.get(resistances.get(element, element) + ENERGY)
+
+    @property
+    def constant_share(self) -> Any:
+        share = self.params[CONSTANT_SHARE]
+        if not np.all((share >= 0) & (share <= 1)):
+            raise ValueError(f"{CONSTANT_SHARE!r} must lie between 0 and 1, got {share!r}.")
+        return share
 
     def follow(
         self,

@@ -28,6 +28,7 @@ from skbattery.models._protocols import Drive, described_current
 from skbattery.models._recording import Recording
 from skbattery.models._replay import replay
 from skbattery.models._thevenin.dynamics import (
+    CONSTANT_SHARE,
     DIFFUSION_TIME,
     HYSTERESIS_RATE,
     MODE_RATES,
@@ -116,8 +117,8 @@ class TheveninCircuit(ClosedFormModel):
     arrhenius : bool, default=False
         Let the elements follow the temperature. Their plain values hold at 25 °C. Each resistance
         and ``tau_diffusion`` gets a parameter such as ``"R0 (activation energy)"``, in J/mol,
-        which is positive if the element grows in the cold. Those of ``tau1`` and the like are
-        optional.
+        which is positive if the element grows in the cold. Capacitances stay constant, and so does
+        the share of ``R0`` in the optional parameter ``"R0 (constant share)"``.
     hysteresis : bool, default=False
         Move between the two curves of ``ocv`` as charge flows. The distance to the curve ahead
         falls by a factor of e within the capacity over the parameter ``hysteresis_rate``.
@@ -231,10 +232,12 @@ class TheveninCircuit(ClosedFormModel):
             )
         time = self._conditions(X)
         capacity = measured_capacity(self._curves()) if is_curve(self.ocv) else None
-        roles = priors_by_role(test, time, measured_values(y, time.shape), capacity)
+        roles = priors_by_role(test, time, measured_values(y, time.shape), capacity, self.diffusion)
         prior = {name: roles[name.rstrip(digits)] for name in self._elements()}
         prior |= dict.fromkeys(self._factors(), roles["factor"])
-        prior |= dict.fromkeys(self._energies(self._activated()), roles["energy"])
+        prior |= dict.fromkeys(self._energies(), roles["energy"])
+        if self.arrhenius:
+            prior[CONSTANT_SHARE] = roles["share"]
         if self.hysteresis:
             prior[HYSTERESIS_RATE] = roles[HYSTERESIS_RATE]
         for role in ("ocv", "initial_soc", "capacity", "initial_hysteresis"):
@@ -257,8 +260,9 @@ class TheveninCircuit(ClosedFormModel):
             ``C1 [F]`` and so on. Its rows are close enough to be interpolated linearly. Diffusion
             adds ``Diffusion time [s]``, and rows beyond 0 and 1 for the particle's surface.
             Hysteresis adds ``Hysteresis rate``, and ``Hysteresis voltage [V]``, which is half the
-            gap. With ``arrhenius``, each element has a column with its activation energy, and
-            holds at ``Temperature [degC]``. That is 25 unless ``temperature`` is a number.
+            gap. With ``arrhenius``, the elements hold at ``Temperature [degC]``, which is 25 unless
+            ``temperature`` is a number. Further columns then give their activation energies, and
+            the ``R0 constant part [Ohm]`` that does not follow them.
         """
         if not is_curve(self.ocv):
             raise ValueError("A table over the state of charge needs an ocv that depends on it.")
@@ -334,8 +338,8 @@ class TheveninCircuit(ClosedFormModel):
     def _defaults(self) -> Params:
         rest = getattr(self.protocol, "rest_voltage", None)
         source = {self.ocv: rest} if isinstance(self.ocv, str) and rest is not None else {}
-        energies = dict.fromkeys(self._energies(tau for tau, _ in self._pairs()), 0.0)
-        return source | dict.fromkeys(self._factors(), 1.0) | energies
+        share = {CONSTANT_SHARE: 0.0} if self.arrhenius else {}
+        return source | dict.fromkeys(self._factors(), 1.0) | share
 
     def _complete(self, params: Params) -> Params:
         self._check_names(params.keys())
@@ -349,12 +353,9 @@ class TheveninCircuit(ClosedFormModel):
         of_pairs = [name for pair in self._pairs() for name in pair]
         return ["R0", *of_pairs, *([DIFFUSION_TIME] if self.diffusion else [])]
 
-    def _activated(self) -> list[str]:
-        """The elements whose activation energy is no option."""
-        return [name for name in self._elements() if name.rstrip(digits) != "tau"]
-
-    def _energies(self, elements: Iterable[str]) -> list[str]:
-        return [name + ENERGY for name in elements] if self.arrhenius else []
+    def _energies(self, elements: Iterable[str] | None = None) -> list[str]:
+        activated = [one for one in elements or self._elements() if one.rstrip(digits) != "tau"]
+        return [name + ENERGY for name in activated] if self.arrhenius else []
 
     def _factors(self, elements: Iterable[str] | None = None) -> list[str]:
         knots = Knots(self.soc_knots)
@@ -371,7 +372,7 @@ class TheveninCircuit(ClosedFormModel):
         named = [value for value in source if isinstance(value, str)]
         named += [] if self.protocol is None else Drive(self.protocol).names
         named = [name for name in named if name not in self._defaults()]
-        return list(dict.fromkeys([*self._elements(), *self._energies(self._activated()), *named]))
+        return list(dict.fromkeys([*self._elements(), *self._energies(), *named]))
 
     @property
     def exchangeable(self) -> list[list[tuple[str, ...]]]:

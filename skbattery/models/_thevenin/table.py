@@ -6,7 +6,7 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 
-from skbattery.models._arrhenius import ENERGY
+from skbattery.models._arrhenius import REFERENCE
 from skbattery.models._base import check_positive
 from skbattery.models._recording import ZERO_CELSIUS
 from skbattery.models._thevenin.dynamics import DIFFUSION_TIME, HYSTERESIS_RATE, SOC_STEP, Dynamics
@@ -17,6 +17,7 @@ if TYPE_CHECKING:
 
 OCV, TEMPERATURE = "Open-circuit voltage [V]", "Temperature [degC]"
 DIFFUSION, HALF_GAP, RATE = "Diffusion time [s]", "Hysteresis voltage [V]", "Hysteresis rate"
+CONSTANT_PART = "R0 constant part [Ohm]"
 
 
 def energy_column(column: str) -> str:
@@ -33,21 +34,18 @@ def circuit_table(dynamics: Dynamics, source: Source, kelvin: float) -> pd.DataF
     even = np.linspace(0, 1, round(1 / SOC_STEP) + 1)
     soc = np.unique(np.r_[even, dynamics.knots.soc, corners].round(9))
     element, (mean, half_gap) = dynamics.elements(soc, kelvin), source.parts(soc)
-
-    def energy(name: str) -> float:
-        return params.get(name + ENERGY, 0.0)
-
-    columns = {"R0 [Ohm]": (element("R0"), energy("R0"))}
+    table = {"SoC": soc, OCV: mean, "R0 [Ohm]": element("R0")}
+    activated = {"R0 [Ohm]": "R0"}
     for i, (tau, resistance) in enumerate(dynamics.pairs, 1):
         check_positive(resistance, params[resistance])
-        columns[f"R{i} [Ohm]"] = element(resistance), energy(resistance)
-        columns[f"C{i} [F]"] = element(tau) / element(resistance), energy(tau) - energy(resistance)
+        table[f"R{i} [Ohm]"], activated[f"R{i} [Ohm]"] = element(resistance), resistance
+        table[f"C{i} [F]"] = element(tau) / element(resistance)
     if has_diffusion:
-        columns[DIFFUSION] = element(DIFFUSION_TIME), energy(DIFFUSION_TIME)
-    table = {"SoC": soc, OCV: mean} | {name: values for name, (values, _) in columns.items()}
+        table[DIFFUSION], activated[DIFFUSION] = element(DIFFUSION_TIME), DIFFUSION_TIME
     if HYSTERESIS_RATE in params:
         table |= {HALF_GAP: half_gap, RATE: params[HYSTERESIS_RATE]}
-    if "R0" + ENERGY in params:
+    if dynamics.energy("R0") is not None:
         table[TEMPERATURE] = kelvin - ZERO_CELSIUS
-        table |= {energy_column(name): joules for name, (_, joules) in columns.items()}
+        table[CONSTANT_PART] = dynamics.constant_share * dynamics.elements(soc, REFERENCE)("R0")
+        table |= {energy_column(key): dynamics.energy(name) for key, name in activated.items()}
     return pd.DataFrame(table)
