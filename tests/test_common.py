@@ -10,7 +10,6 @@ import numpy as np
 import pytest
 import torch
 from scipy import stats
-from sklearn.base import BaseEstimator
 from sklearn.exceptions import NotFittedError
 from sklearn.utils.estimator_checks import estimator_checks_generator
 from sklearn.utils.validation import check_is_fitted
@@ -21,9 +20,7 @@ from skbattery._fingerprint import fingerprint
 # Budgets are tiny and the checks' data are arbitrary, so fits warn of both.
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
 
-ESTIMATORS = [
-    name for name in skbattery.__all__ if issubclass(getattr(skbattery, name), BaseEstimator)
-]
+ESTIMATORS = [name for name in skbattery.__all__ if hasattr(getattr(skbattery, name), "fit")]
 KEEPING_RUNS = [name for name in ESTIMATORS if name != "DirectCalibrator"]
 SIMULATING = [name for name in KEEPING_RUNS if hasattr(getattr(skbattery, name), "ask")]
 PRIOR = {"a": stats.norm(0, 3)}

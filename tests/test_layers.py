@@ -39,6 +39,7 @@ ALLOWED = {
     **dict.fromkeys(
         METHODS, {"_base", "_core", "_execution", "_prediction", *STATISTICS, *METHODS}
     ),
+    "_gitt": {"_base", "_calibration", "_population", *STATISTICS, *BATTERY},
     # Plots of predictions run the simulator, under the same guards as a fit.
     "plots": {*skbattery.__all__, "features", "_base", "_execution"},
 }
@@ -82,7 +83,7 @@ def test_libraries_stay_in_their_layers(part):
     ] == []
 
 
-@pytest.mark.parametrize("method", sorted(METHODS))
+@pytest.mark.parametrize("method", sorted({*METHODS, "_gitt"}))
 def test_a_method_builds_on_another_only_through_what_that_exports(method):
     for file, name in imports(method):
         package, *inner = name.removeprefix("skbattery.").split(".")

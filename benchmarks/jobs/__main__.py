@@ -5,11 +5,28 @@ import time
 import warnings
 
 from ..compare import hardware
-from . import ageing, ageing_cases, balance, circuits, prior_sensitivity, pulses
+from . import (
+    ageing,
+    ageing_cases,
+    any_cell,
+    balance,
+    circuits,
+    gitt,
+    prior_sensitivity,
+    pulses,
+    terms,
+)
 
 STUDIES = {
     "circuits": circuits.against_impedance_py,
     "pulses": pulses.unseen_drive_cycles,
+    "any_cell": any_cell.unseen_tests,
+    "temperatures": any_cell.temperatures,
+    "hysteresis": any_cell.hysteresis,
+    "terms": terms.evidence_for_terms,
+    "cold_spme": terms.cold_spme,
+    "gitt_synthetic": gitt.known_diffusivity,
+    "gitt_real": gitt.real_pulses,
     "balance": balance.check_ups,
     "balance_coverage": balance.coverage,
     "many_check_ups": balance.many_check_ups,

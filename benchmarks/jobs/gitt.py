@@ -30,15 +30,27 @@ TUNING = {
     "positive, C/10, 15 min + 1 h": Titration("Positive", 0.1, 900, 3600, 36, 1e-4, (2e-15, 2e-14)),
     "positive, short rests, no noise": Titration("Positive", 0.1, 900, 600, 36, 0, (2e-14, 2e-15)),
     "negative, C/10, 15 min + 1 h": Titration("Negative", 0.1, 900, 3600, 36, 1e-4, (3e-15, 3e-14)),
-}
-SET_ASIDE = {
     "positive, C/5, 10 min + 2 h": Titration("Positive", 0.2, 600, 7200, 27, 2e-4, (1e-14, 1e-15)),
     "positive, C/20, 30 min + 30 min": Titration(
         "Positive", 0.05, 1800, 1800, 36, 5e-4, (5e-15, 5e-14)
     ),
-    "positive, C/2, 150 s + 20 min": Titration("Positive", 0.5, 150, 1200, 42, 5e-5, (3e-14, 3e-15)),
+    "positive, C/2, 150 s + 20 min": Titration(
+        "Positive", 0.5, 150, 1200, 42, 5e-5, (3e-14, 3e-15)
+    ),
     "negative, C/5, 10 min + 30 min": Titration(
         "Negative", 0.2, 600, 1800, 27, 1e-4, (5e-14, 5e-15)
+    ),
+}
+SET_ASIDE = {
+    "positive, C/10, 10 min + 1 h": Titration("Positive", 0.1, 600, 3600, 40, 5e-4, (1e-15, 1e-14)),
+    "positive, C/4, 6 min + 40 min": Titration(
+        "Positive", 0.25, 360, 2400, 36, 1e-3, (4e-14, 4e-15)
+    ),
+    "positive, C/8, 20 min + 20 min": Titration(
+        "Positive", 0.125, 1200, 1200, 21, 1e-4, (2e-15, 2e-14)
+    ),
+    "negative, C/10, 20 min + 1 h": Titration(
+        "Negative", 0.1, 1200, 3600, 27, 5e-5, (1e-15, 1e-14)
     ),
 }
 
@@ -65,7 +77,9 @@ def synthetic(case: Titration, seed: int) -> tuple[CyclingData, float, np.ndarra
     experiment = pybamm.Experiment([pybamm.step.current(i, duration=t, period=2) for i, t in steps])
     particle = f"{side.lower()} particle"
     edges = 1 - np.linspace(1, 0, 101) ** 2
-    mesh = pybamm.MeshGenerator(pybamm.UserSupplied1DSubMesh, {"edges": edges * values[f"{side} particle radius [m]"]})
+    mesh = pybamm.MeshGenerator(
+        pybamm.UserSupplied1DSubMesh, {"edges": edges * values[f"{side} particle radius [m]"]}
+    )
     solution = pybamm.Simulation(
         model,
         parameter_values=values,
@@ -75,7 +89,10 @@ def synthetic(case: Titration, seed: int) -> tuple[CyclingData, float, np.ndarra
         spatial_methods=model.default_spatial_methods | {particle: pybamm.FiniteVolume()},
         solver=pybamm.IDAKLUSolver(rtol=1e-8, atol=1e-8),
     ).solve(calc_esoh=False)
-    parts = (f"X-averaged {side.lower()} electrode {one} [V]" for one in ("open-circuit potential", "reaction overpotential"))
+    parts = (
+        f"X-averaged {side.lower()} electrode {one} [V]"
+        for one in ("open-circuit potential", "reaction overpotential")
+    )
     volts = sum(solution[name].entries for name in parts)
     volts += np.random.default_rng(seed).normal(0, case.noise, len(volts))
     data = CyclingData(solution.t, solution["Current [A]"].entries, volts)
@@ -98,15 +115,14 @@ def known_diffusivity(seed: int) -> None:
             data, radius, truth = synthetic(case, seed)
             table = fit_gitt(data, radius=radius, level=0.9, random_state=seed)
             low, high = (table[f"{DIFFUSIVITY} {end}"] for end in ("low", "high"))
-            ours, classic = (
-                np.median(np.abs(found / truth - 1))
-                for found in (table[DIFFUSIVITY], square_root_formula(data, radius))
-            )
+            error, known = np.abs(table[DIFFUSIVITY] / truth - 1), table["determined"]
+            classic = np.abs(square_root_formula(data, radius) / truth - 1)
             print(
-                f"{name} ({half}): error {ours:.1%}, and {classic:.0%} by the formula; "
-                f"{np.mean((low <= truth) & (truth <= high)):.0%} covered, by a median factor of "
-                f"{np.median(high / low):.2f}; {table['determined'].sum()} of {len(table)} "
-                f"determined, {table['converged'].sum()} converged",
+                f"{name} ({half}): error {error.median():.1%}, and {np.median(classic):.0%} by the "
+                f"formula; {np.mean((low <= truth) & (truth <= high)):.0%} covered, by a median "
+                f"factor of {np.median(high / low):.2f}; {known.sum()} of {len(table)} determined, "
+                f"with an error of {error[known].median():.1%}; {table['RC pairs'].max()} RC; "
+                f"{table['converged'].sum()} converged",
                 flush=True,
             )
 

@@ -7,7 +7,7 @@ from collections.abc import Iterable, Mapping, Sequence
 import numpy as np
 from scipy import stats
 
-from .._statistics.noise_rules import Key, Series
+from .._statistics.noise_rules import Experiments, Key, Series
 from .._statistics.posterior import Posterior, weighted_samples
 from .._statistics.prior import latent_map
 
@@ -19,6 +19,8 @@ _SIZE_RATIO = 1.3
 _POOR_FIT = 0.7
 # A simulated curve that correlates with the measured one by less than this runs against it.
 _OPPOSED = -0.5
+# Tests within so many kelvin of each other are at one temperature.
+_SAME_TEMPERATURE = 5.0
 
 
 def prior_findings(posterior: Posterior) -> list[str]:
@@ -32,6 +34,26 @@ def prior_findings(posterior: Posterior) -> list[str]:
         "the prior. Its density is unreliable there, so the evidence may be off by several nats. "
         "Fit all the data together under the first prior."
     ]
+
+
+def temperature_findings(names: Sequence[str], experiments: Experiments) -> list[str]:
+    """Whether activation energies are fitted to tests that all start at one temperature."""
+    energies = ", ".join(name for name in names if "activation energy" in name.lower())
+    stated = [one.temperature for one in experiments if one.rows is None or len(one.rows)]
+    logs = [np.atleast_1d(t[1] if isinstance(t, tuple) else t) for t in stated if t is not None]
+    if not energies or len(logs) < len(stated):
+        return []
+    if np.ptp(starts := [log[0] for log in logs]) > _SAME_TEMPERATURE:
+        return []
+    lead = f"All tests start at one temperature, {np.mean(starts):.0f} °C"
+    if (span := np.ptp(np.concatenate(logs))) <= _SAME_TEMPERATURE:
+        finding = f"{lead}, and stay there. They cannot fix an activation energy ({energies})."
+    else:
+        finding = (
+            f"{lead}. An activation energy ({energies}) then rests on a change of {span:.0f} K "
+            "within them, which the fit may confuse with that of the state of charge."
+        )
+    return [f"{finding} Add a test at another temperature before you predict one."]
 
 
 def name_of(key: Key, experiments: Sequence[str] = (), has_outputs: bool = True) -> str:

@@ -17,7 +17,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import validation
-from .._base.diagnostics import noise_findings, prior_findings, step_findings
+from .._base.diagnostics import noise_findings, prior_findings, step_findings, temperature_findings
 from .._base.estimator import bind
 from .._base.fitting import Calibrator, validated_rows, warn_and_return
 from .._base.loop import Loop, Task, all_failed
@@ -619,6 +619,8 @@ default="uncertainty"
         ]
         ends = [one for one in self._misfit.ends if one.is_given_up] if self._misfit else []
         messages = [message for message, _ in self._warnings()] + [one.caution() for one in ends]
+        experiments = self._experiments(self._X, self._y, self.map_params_)
+        messages += temperature_findings(self.posterior_.names, experiments)
         cautions = [f"Caution: {message}" for message in messages]
         return posterior_report(self.posterior_, self.map_params_, lead + noises, cautions)
 

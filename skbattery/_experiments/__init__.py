@@ -1,6 +1,6 @@
 """What simulators say about their experiments, in terms that every floor may use."""
 
-from .description import ExperimentDescription, experiments_of, from_labels, is_joint
+from .description import ExperimentDescription, experiments_of, from_labels, is_built_in, is_joint
 from .protocol import charge_drawn, step_starts, typical_current
 from .rows import Curve, Key, curves, telling_rows
 
@@ -12,6 +12,7 @@ __all__ = [
     "curves",
     "experiments_of",
     "from_labels",
+    "is_built_in",
     "is_joint",
     "step_starts",
     "telling_rows",

@@ -9,6 +9,11 @@ from numbers import Real
 from typing import Any
 
 import numpy as np
+from scipy.integrate import trapezoid
+
+from .protocol import typical_current
+
+_SAME_RATE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -39,6 +44,10 @@ class ExperimentDescription:
         In A·h. A rough value will do.
     rest_voltage : float, default=None
         Before the test. It stands for the state of charge where ``initial_charge`` is unknown.
+    source_currents : tuple of float, default=()
+        In A: those of the slow discharge and charge from which the model took its open-circuit
+        curve, and which it repeats by construction. Predictions are not corrected at these
+        currents, and under ``ModelError`` such a test counts little.
     is_ageing : bool, default=False
         Whether the first column of ``X`` is the cell's age, in cycles or in time.
     simulator : callable, default=None
@@ -66,6 +75,7 @@ class ExperimentDescription:
     initial_charge: float | None = None
     capacity: float | None = None
     rest_voltage: float | None = None
+    source_currents: tuple[float, ...] = ()
     is_ageing: bool = False
     simulator: Callable[..., Any] | None = None
     own_parameters: Mapping[str, str] = field(default_factory=dict)
@@ -103,6 +113,14 @@ def is_joint(experiments: Sequence[ExperimentDescription]) -> bool:
     return experiments[0].rows is not None
 
 
+def is_built_in(one: ExperimentDescription) -> bool:
+    """Whether this test runs at a current from which the model took its open-circuit curve."""
+    if one.current is None or not one.source_currents:
+        return False
+    amperes = typical_current(one.current) * np.sign(trapezoid(one.current[1], one.current[0]))
+    return bool(np.isclose(amperes, one.source_currents, rtol=_SAME_RATE, atol=0).any())
+
+
 def from_labels(
     X: np.ndarray, like: ExperimentDescription | None = None
 ) -> list[ExperimentDescription] | None:
@@ -133,6 +151,12 @@ def _with_arrays(one: ExperimentDescription) -> ExperimentDescription:
         arrays["current"] = _over_time("current", one.current)
     if isinstance(one.temperature, list | tuple | np.ndarray):
         arrays["temperature"] = _over_time("temperature", one.temperature)
+    amperes = np.atleast_1d(one.source_currents)
+    if amperes.ndim > 1 or amperes.dtype.kind not in "iuf" or not np.isfinite(amperes).all():
+        raise ValueError(
+            f"A test's source_currents must be numbers; got {one.source_currents!r:.80}."
+        )
+    arrays["source_currents"] = tuple(amperes.tolist())
     for name in {"temperature", "initial_charge", "capacity", "rest_voltage"} - arrays.keys():
         value = getattr(one, name)
         if value is not None and not (isinstance(value, Real) and math.isfinite(value)):

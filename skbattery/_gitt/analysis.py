@@ -3,6 +3,7 @@
 from __future__ import annotations
 
 import warnings
+from collections.abc import Mapping
 from numbers import Real
 from typing import TYPE_CHECKING, Any
 
@@ -17,7 +18,7 @@ from ..models._thevenin.dynamics import DIFFUSION_TIME
 from ..models._thevenin.table import DIFFUSION, OCV
 from ..noise import ModelError
 from .model import PulseCircuit
-from .pulses import polarity, pulses_of
+from .pulses import PulseRecord, polarity, pulses_of
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -27,6 +28,11 @@ _TOL = 0.3
 _N_DRAWS = 2000
 # A diffusion time is determined if its 95 % interval spans less than this factor.
 _DETERMINED = 10.0
+# A needless RC pair can pass for fast diffusion. So many pulses must favour one by so many nats.
+_N_TRIED, _CLEAR_EVIDENCE = 4, 5.0
+# A pulse averages the diffusion time over the charge that it moves. So the result belongs to a
+# place that is uncertain by this share of a pulse. So many pulses each way give the slope there.
+_SMEAR, _N_NEIGHBOURS = 0.3, 2
 
 
 @published
@@ -35,7 +41,7 @@ def fit_gitt(
     *,
     radius: float | None = None,
     capacity: float | None = None,
-    n_rc: int = 1,
+    n_rc: int | str = "auto",
     level: float = 0.95,
     n_jobs: int | None = None,
     random_state: Any = None,
@@ -55,8 +61,9 @@ def fit_gitt(
     capacity : float, default=None
         In A·h. The state of charge is 1 where the cell is fullest in this test. With None, it is 0
         where the cell is emptiest.
-    n_rc : int, default=1
-        RC pairs, for the electrolyte and whatever else is faster than a fifth of the pulse.
+    n_rc : int or "auto", default="auto"
+        RC pairs, for the electrolyte and whatever else is faster than a fifth of the pulse. "auto"
+        takes one if the evidence of four pulses clearly asks for it, and otherwise none.
     level : float, default=0.95
         The probability within each interval.
     n_jobs : int, default=None
@@ -71,7 +78,8 @@ def fit_gitt(
         ``Open-circuit voltage [V]``, ``Resistance [Ohm]``, ``Diffusion time [s]`` and
         ``Diffusivity [m2.s-1]`` each have an interval, in columns that end in ``low`` and ``high``.
         The resistance is the sum of ``R0`` and the pairs'. ``determined`` says that the pulse fixes
-        the diffusion time within a factor of ten. ``RMSE [V]`` and ``converged`` are its fit's.
+        the diffusion time within a factor of ten. ``RC pairs``, ``RMSE [V]`` and ``converged``
+        are its fit's.
 
     See Also
     --------
@@ -84,7 +92,8 @@ def fit_gitt(
     """
     import pandas as pd
 
-    validation.check_integer("n_rc", n_rc, 0, 3)
+    if n_rc != "auto":
+        validation.check_integer("n_rc", n_rc, 0, 3)
     for name, value in [("radius", radius), ("capacity", capacity)]:
         if value is not None:
             validation.check_positive(name, value)
@@ -95,19 +104,20 @@ def fit_gitt(
     sign = polarity(measurement)
     pulses, (fullest, emptiest) = pulses_of(measurement, sign)
 
-    jobs = {}
-    for number, pulse in pulses.items():
-        circuit, n_bins = PulseCircuit(pulse, n_rc), len(pulse.time)
-        noise = ModelError(n_readings=n_bins, log=False)
-        calibrator = DirectCalibrator(circuit, circuit.prior(), noise, tol=_TOL,  verbose=False)
-        jobs[number] = calibrator, np.arange(n_bins)[:, None], pulse.voltage
-    seed = validation.draw_seed(random_state)
-    fits = fit_each(jobs, seed, n_jobs, "pulse")
+    seed, fits = validation.draw_seed(random_state), {}
+    if isinstance(n_rc, str):
+        n_rc, fits = _trial(pulses, seed, n_jobs)
+    fits |= _fitted({n: one for n, one in pulses.items() if n not in fits}, n_rc, seed, n_jobs)
+    fits = dict(sorted(fits.items()))
 
-    table = pd.DataFrame(
-        [_row(fit, sign, radius, level, seed) for fit in fits.values()],
-        index=pd.Index(fits, name="pulse"),
-    )
+    draws = {number: fit.posterior_.to_dataframe(_N_DRAWS, seed) for number, fit in fits.items()}
+    times = pd.DataFrame({number: one[DIFFUSION_TIME] for number, one in draws.items()})
+    is_determined = times.quantile(0.975) < _DETERMINED * times.quantile(0.025)
+    times = _smeared(times, is_determined, np.random.default_rng(seed))
+    rows = [_row(fits[n], draws[n], times[n], sign, radius, level) for n in fits]
+    table = pd.DataFrame(rows, index=pd.Index(fits, name="pulse"))
+    table.insert(table.shape[1] - 2, "determined", is_determined)
+    table.insert(table.shape[1] - 2, "RC pairs", n_rc)
     charge = np.array([pulse.after.charge for pulse in pulses.values()]) - fullest
     table.insert(0, "Charge [A.h]", charge)
     table.insert(0, "SoC", 1 - charge / (capacity or emptiest - fullest))
@@ -117,9 +127,43 @@ def fit_gitt(
     return table
 
 
-def _row(fit: Any, sign: int, radius: float | None, level: float, seed: int) -> dict[str, Any]:
-    circuit, draws = fit.simulator, fit.posterior_.to_dataframe(_N_DRAWS, seed)
-    pulse, tau = circuit.pulse, draws[DIFFUSION_TIME]
+def _fitted(
+    pulses: Mapping[int, PulseRecord], n_rc: int, seed: int, n_jobs: int | None
+) -> dict[int, Any]:
+    jobs: dict[int, Any] = {}
+    for number, pulse in pulses.items():
+        circuit, n_bins = PulseCircuit(pulse, n_rc), len(pulse.time)
+        noise = ModelError(n_readings=n_bins, log=False)
+        calibrator = DirectCalibrator(circuit, circuit.prior(), noise, tol=_TOL, verbose=False)
+        jobs[number] = calibrator, np.arange(n_bins)[:, None], pulse.voltage
+    return fit_each(jobs, seed, n_jobs, "pulse")
+
+
+def _trial(
+    pulses: Mapping[int, PulseRecord], seed: int, n_jobs: int | None
+) -> tuple[int, dict[int, Any]]:
+    """Whether a few pulses across the test ask for an RC pair, as 0 or 1, and those fits."""
+    numbers = [part[len(part) // 2] for part in np.array_split([*pulses], _N_TRIED) if len(part)]
+    fits = [_fitted({int(n): pulses[n] for n in numbers}, n_rc, seed, n_jobs) for n_rc in (0, 1)]
+    without, with_pair = (sum(fit.log_evidence_ for fit in each.values()) for each in fits)
+    n_rc = int(with_pair - without > _CLEAR_EVIDENCE)
+    return n_rc, fits[n_rc]
+
+
+def _smeared(
+    times: pd.DataFrame, is_determined: pd.Series, rng: np.random.Generator
+) -> pd.DataFrame:
+    """Draws of each pulse's diffusion time, widened by as much as it changes within the pulse."""
+    numbers = range(times.columns.min(), times.columns.max() + 1)
+    steps = np.log(times.median()).where(is_determined).reindex(numbers).diff()
+    slope = steps.rolling(2 * _N_NEIGHBOURS + 1, center=True, min_periods=1).median().fillna(0.0)
+    return times * np.exp(_SMEAR * slope[times.columns].to_numpy() * rng.normal(size=times.shape))
+
+
+def _row(
+    fit: Any, draws: pd.DataFrame, tau: pd.Series, sign: int, radius: float | None, level: float
+) -> dict[str, Any]:
+    circuit = fit.simulator
     quantities = {
         OCV: sign * circuit.open_circuit({name: draws[[name]].to_numpy() for name in draws}),
         "Resistance [Ohm]": draws.filter(regex=r"^R\d").sum(axis=1),
@@ -127,12 +171,9 @@ def _row(fit: Any, sign: int, radius: float | None, level: float, seed: int) -> 
     }
     if radius is not None:
         quantities["Diffusivity [m2.s-1]"] = radius**2 / tau
-    row: dict[str, Any] = {"Current [A]": pulse.amperes}
+    row: dict[str, Any] = {"Current [A]": circuit.pulse.amperes}
     for name, values in quantities.items():
         found = np.quantile(values, [0.5, (1 - level) / 2, (1 + level) / 2])
         row |= zip([name, f"{name} low", f"{name} high"], found, strict=True)
-    return row | {
-        "determined": bool(tau.quantile(0.975) < _DETERMINED * tau.quantile(0.025)),
-        "RMSE [V]": float(np.sqrt(np.mean(fit.residuals_**2))),
-        "converged": fit.converged_,
-    }
+    rmse = float(np.sqrt(np.mean(fit.residuals_**2)))
+    return row | {"RMSE [V]": rmse, "converged": fit.converged_}

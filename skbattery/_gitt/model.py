@@ -36,7 +36,7 @@ class PulseCircuit:
 
     That curve passes through the ends of the rests, at the places that the surface has reached by
     then. The parameter ``shift`` moves it at the second rest, and ``bend`` between the two. ``R0``
-    changes by the share ``drift`` from one to the other. ``X`` holds the indices of the pulse's bins.
+    changes by the share ``drift`` from one to the other. ``X`` holds the indices of the bins.
     """
 
     def __init__(self, pulse: PulseRecord, n_rc: int) -> None:

@@ -126,10 +126,14 @@ def pulses_of(measurement: Any, sign: int) -> tuple[dict[int, PulseRecord], np.n
                 if min(len(loads[i][0]), len(idle[i + 1][0])) < _FEWEST_BINS:
                     continue
                 history = _between(drive, begins[max(i - _N_EARLIER, 0)], before.time, after.time)
-                bins = np.hstack([loads[i], idle[i + 1]])
+                seconds, volts = np.hstack([loads[i], idle[i + 1]])
                 curve = points[:, 0], points[:, 1]
-                found[i + 1] = PulseRecord(history, begins[i], ends[i], *bins, before, after, curve)
-    _report_skipped(sorted(set(np.flatnonzero(is_usual) + 1) - found.keys()), bool(found))
+                found[i + 1] = PulseRecord(
+                    history, begins[i], ends[i], seconds, volts, before, after, curve
+                )
+    _report_skipped(
+        [i for i in (np.flatnonzero(is_usual) + 1).tolist() if i not in found], bool(found)
+    )
     drawn = charge_drawn(drive, drive[0])
     return found, np.array([drawn.min(), drawn.max()])
 

@@ -30,6 +30,8 @@ class Conditions:
         The A·h drawn since the cell was fullest in this test, and put back since it was emptiest.
     current, sustained, typical
         In A: at this instant, on average over the last minutes, and over the whole test.
+    source_discharge, source_charge
+        In A: the currents of the tests from which the model took its open-circuit curve.
     temperature, start_temperature
         In °C.
     age
@@ -44,6 +46,8 @@ class Conditions:
     current: np.ndarray
     sustained: np.ndarray
     typical: np.ndarray
+    source_discharge: np.ndarray
+    source_charge: np.ndarray
     temperature: np.ndarray
     start_temperature: np.ndarray
     age: np.ndarray
@@ -76,6 +80,7 @@ def routed(experiment: ExperimentDescription, params: Mapping[str, float]) -> di
 
 def _described(one: ExperimentDescription, time: np.ndarray) -> dict[str, Any]:
     found: dict[str, Any] = {"capacity": one.capacity, "age": time if one.is_ageing else None}
+    found |= {"source_discharge" if a >= 0 else "source_charge": a for a in one.source_currents}
     if one.initial_charge is None:
         found["rest_voltage"] = one.rest_voltage
     if isinstance(log := one.temperature, tuple):

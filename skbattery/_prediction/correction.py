@@ -61,7 +61,7 @@ def is_located(conditions: Conditions) -> np.ndarray:
 
 def is_between(fitted: Conditions, wanted: Conditions) -> bool:
     """Whether one of the fitted tests is slower than the wanted one, and another is faster."""
-    known, amps = fitted.typical, wanted.typical[0]
+    known, amps = np.append(fitted.typical, fitted.source_discharge), wanted.typical[0]
     return bool((_DISTINCT * known < amps).any() and (_DISTINCT * amps < known).any())
 
 
@@ -76,10 +76,14 @@ def correction(known: Conditions, residuals: np.ndarray, wanted: Conditions) -> 
     )
     if np.isnan(x).any() or np.isnan(new).any():  # Temperatures count only if all are known.
         x[:, 2] = new[:, 2] = 0.0
+    # Where the model is right by construction, there is nothing to correct.
+    currents = known.source_discharge[usable], known.source_charge[usable]
+    exact = np.vstack([np.c_[x[:, 0], amps, x[:, 2]][np.isfinite(amps)][::2] for amps in currents])
+    x, residuals = np.vstack([x, exact]), np.append(residuals[usable], np.zeros(len(exact)))
     units = np.array([np.ptp(x[:, 0]) or 1.0, np.abs(x[:, 1]).max() or 1.0, _KELVIN])
     kernel = Matern([*_LENGTHS, 1.0], nu=1.5)
     process = GaussianProcessRegressor(kernel, alpha=_NUGGET, optimizer=None)
-    process.fit(x / units, residuals[usable])
+    process.fit(x / units, residuals)
     blocks = np.array_split(new / units, 1 + len(new) // 200)
     added[rows] = np.concatenate([process.predict(block) for block in blocks])
     return added

@@ -157,6 +157,11 @@ def check_same_readings(series: Mapping[str, Sequence[Series]]) -> None:
             )
 
 
+def has_same_error_priors(series: Sequence[Sequence[Series]]) -> bool:
+    """They differ where only some models took their open-circuit curve from a fitted test."""
+    return len({fingerprint([one.priors.scale for one in each]) for each in series}) == 1
+
+
 def _readings(series: Sequence[Series]) -> str:
     thinned = [one for one in series if one.stretch is not None]
     return fingerprint([(one.entries, one.stretch, one.extent) for one in thinned])

@@ -21,6 +21,7 @@ from .._calibration import (
     Candidate,
     SoberCalibrator,
     cautions,
+    fitted_series,
     halved_log_evidence,
     held_out_errors,
     held_out_table,
@@ -35,6 +36,7 @@ from .candidates import (
     check_comparable,
     check_same_readings,
     described_alike,
+    has_same_error_priors,
     has_same_readings,
     is_named_list,
     normalised_model_prior,
@@ -50,6 +52,10 @@ _SEPARATION = 2.0
 _NEGLIGIBLE = 1e-9
 # A candidate that cannot reach epsilon is out if its bound lies this many nats below the best.
 _RULED_OUT = 5.0
+_BUILT_IN = (
+    "only some candidates take their open-circuit curve from one of the fitted tests, and that "
+    "test counts little for them; leave the slow test out of the fit"
+)
 
 
 @published
@@ -248,6 +254,10 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
             f"the errors of {self.best_name_} and {self.names_[i]} overlap"
             for i in np.flatnonzero(overlap)
         ]
+        if self.evidence_kind_ == "readings" and not has_same_error_priors(
+            [fitted_series(one) for one in self.estimators_]
+        ):
+            self._obstacles.append(_BUILT_IN)
         self.converged_, self.decided_ = not unsure, not self._obstacles
 
     def _warnings(self) -> list[tuple[str, type[Warning]]]:

@@ -16,6 +16,7 @@ from .._experiments import (
     Key,
     curves,
     from_labels,
+    is_built_in,
     is_joint,
     step_starts,
 )
@@ -25,6 +26,10 @@ from .marginals import ScipyMarginal, as_marginal, is_distribution
 from .thinning import LENGTH, WHITE, Readings, Thinning, is_logarithmic
 
 _USUAL_READINGS, _MAX_READINGS = 20, 1000
+# An unknown scale is at least this share of the curve's own deviation. A test from which the model
+# took a curve would seem free of error, and fix parameters far too closely. So it is taken to be
+# missed as a good model misses any other.
+_LEAST_SCALE, _LEAST_BUILT_IN = 1e-6, 0.1
 _RELATIVE_SCALE = stats.loguniform(1e-6, 10)
 
 # A known value, or the prior of an unknown one.
@@ -288,7 +293,8 @@ def _model_error_priors(
         thinning = thinning.following(step_starts(curve.experiment.current, position))
     if log and curve.n_outputs == 2:  # The real and imaginary part of a spectrum.
         thinning, scale = thinning.relative_to(position, _modulus(X, y, curve)), _RELATIVE_SCALE
-    scale = _scale_prior(scale, values) if known is None else known.scale
+    least = _LEAST_BUILT_IN if is_built_in(curve.experiment) else _LEAST_SCALE
+    scale = _scale_prior(scale, values, least) if known is None else known.scale
     return NoisePriors(scale, LENGTH * thinning.span, WHITE, thinning)
 
 
@@ -369,10 +375,10 @@ def _priors(
     return NoisePriors(scale, _quantity(length, "The correlation length"), share)
 
 
-def _scale_prior(scale: Any, values: np.ndarray) -> Quantity:
+def _scale_prior(scale: Any, values: np.ndarray, least: float = _LEAST_SCALE) -> Quantity:
     if scale is None:
         spread = float(values.std() if np.ptp(values) > 0 else abs(values[0])) or 1.0
-        scale = stats.loguniform(1e-6 * spread, 10 * spread)
+        scale = stats.loguniform(least * spread, 10 * spread)
     return _quantity(scale, "The noise scale")
 
 

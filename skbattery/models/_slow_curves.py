@@ -54,7 +54,7 @@ def slow_rows(measurement: Any, sign: int | None) -> tuple[np.ndarray, np.ndarra
 
     That has the largest product of charge and duration. It goes on across pauses, and one that
     mostly rests, such as a GITT, gives the voltages at the ends of its rests.
-    ``sign`` is 1 to look only at discharges, and -1 at charges. The A·h of a discharge are negative.
+    ``sign`` is 1 to look only at discharges, and -1 at charges. A discharge's A·h are negative.
     """
     time, current, voltage = checked_columns(measurement)
     charged = -cumulative_trapezoid(current, time, initial=0) / 3600

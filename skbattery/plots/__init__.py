@@ -9,6 +9,7 @@ from ._convergence import ConvergenceDisplay
 from ._corner import CornerDisplay
 from ._correlation import CorrelationDisplay
 from ._evidence import EvidenceDisplay
+from ._gitt import GittDisplay
 from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
 from ._inverse import ClusterDisplay, CoverageDisplay
 from ._population import PopulationDisplay
@@ -25,6 +26,7 @@ __all__ = [
     "CoverageDisplay",
     "DrtDisplay",
     "EvidenceDisplay",
+    "GittDisplay",
     "NyquistDisplay",
     "PopulationDisplay",
     "PredictiveDisplay",

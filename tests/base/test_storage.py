@@ -14,7 +14,7 @@ import joblib
 import numpy as np
 import pytest
 from scipy import stats
-from sklearn.base import BaseEstimator, clone
+from sklearn.base import clone
 
 import skbattery
 from skbattery import SoberCalibrator, _stored
@@ -54,7 +54,7 @@ def model(request):
 
 
 def test_every_format_has_fixtures_and_the_current_one_all():
-    names = {n for n in skbattery.__all__ if issubclass(getattr(skbattery, n), BaseEstimator)}
+    names = {n for n in skbattery.__all__ if hasattr(getattr(skbattery, n), "fit")}
     for version in range(1, storage.FORMAT_VERSION + 1):
         found = {path.name.split(".")[0] for path in FIXTURES.glob(f"format_{version}/*")}
         assert found

@@ -166,3 +166,20 @@ def test_ageing_campaigns(data_dir):
     chambers = [datasets.fetch_lgm50t_ageing(celsius) for celsius in (10, 25, 40)]
     assert [one.temperature for one in chambers] == pytest.approx([16.3, 28.2, 40.6], abs=0.1)
     assert chambers[0].y[chambers[0].X[:, 0] == 6204].mean() == pytest.approx(10.3, abs=0.05)
+
+
+def test_the_a123_has_its_temperature_and_discharge_positive(data_dir):
+    profile = datasets.fetch_a123("profile", -15)
+    assert set(profile.temperature) == {-15} and profile.current.mean() > 0
+    for test, sign in [("slow discharge", 1), ("slow charge", -1)]:
+        assert np.median(datasets.fetch_a123(test).current) == pytest.approx(sign * 0.077, rel=0.02)
+    with pytest.raises(ValueError, match="temperature"):
+        datasets.fetch_a123("slow charge", 5)
+
+
+def test_the_gitts_electrodes_make_up_its_cell(data_dir):
+    cell, positive, negative = map(
+        datasets.fetch_gitt_three_electrode, ["cell", "positive", "negative"]
+    )
+    assert np.abs(positive.voltage - negative.voltage - cell.voltage).max() < 0.01
+    assert np.sum(np.diff(1 * (cell.current > 5e-4)) > 0) == 40 and (np.diff(cell.time) > 0).all()

@@ -258,3 +258,19 @@ def test_steps_and_cycles_of_a_layered_file():
     text = CYCLERS["Neware in layers"].replace(",1,CC,3,4\n,,1:", ",2,CC,3,4\n,,1:")
     data = read(text, discharge="negative")
     assert_allclose([data.cycle, data.step], [[1, 1, 1, 1, 1], [1, 1, 1, 1, 2]])
+
+
+def test_a_stated_temperature_stands_for_a_log():
+    text = export(HEADER.strip(), "{t},{i},{v}")
+    assert_allclose(read(text, temperature=-15).temperature, [-15] * 5)
+    for wrong in (298.15, "T", np.nan):
+        with pytest.raises(ValueError, match="temperature must be a number in °C"):
+            read(text, temperature=wrong)
+
+
+def test_a_negative_electrode_keeps_the_sign_of_its_cell():
+    anode = [4.3 - volts for volts in VOLTAGE]
+    text = export(HEADER.strip() + ",Anode potential [V]", "{t},{neg},{v},{a}", a=anode)
+    with pytest.warns(UserWarning, match="its sign was reversed"):
+        data = read(text, columns={"voltage": "Anode potential [V]"})
+    assert_allclose([data.current, data.voltage], [CURRENT, anode])

@@ -186,3 +186,11 @@ def test_a_real_pulse_test_is_replayed_to_the_charge_that_its_counter_shows(data
     drawn = model.operating_point(X, {"R0": 0.0})[:, 0]
     assert_allclose(drawn, np.interp(X[:, 0], pulses.time, pulses.charge), atol=0.03)
     assert model.ocv.capacity == pytest.approx(np.ptp(slow.charge), rel=0.005)
+
+
+def test_a_rest_above_a_steep_top_is_a_full_cell():
+    cell = TheveninCircuit(0, ocv={"x": [0, 0.99, 1], "y": [3.2, 3.33, 3.46]}, capacity=2.0)
+    time, current = np.arange(5.0), np.array([0, 0, 1, 1, 1.0])
+    assert cell.replay(CyclingData(time, current, 3.6 - 0.3 * current))[0].initial_soc == 1
+    with pytest.raises(ValueError, match="rests at 4.1 V"):
+        cell.replay(CyclingData(time, current, 4.1 - 0.3 * current))

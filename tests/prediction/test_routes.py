@@ -11,7 +11,7 @@ from sklearn.base import clone
 from sklearn.model_selection import LeaveOneGroupOut, cross_val_predict
 
 from skbattery import BasqModelSelector, DirectCalibrator, EpCalibrator, SoberCalibrator
-from skbattery.models import JointSimulator, KneeModel, PybammSimulator
+from skbattery.models import JointSimulator, KneeModel, PybammSimulator, TheveninCircuit
 from skbattery.noise import Correlated, ModelError, PerExperiment, Relative
 
 pytestmark = pytest.mark.filterwarnings("ignore::UserWarning")
@@ -151,3 +151,20 @@ def test_a_simulator_with_only_an_operating_point_keeps_its_correction_and_range
     assert corrected == pytest.approx(new.y[1:], abs=3e-3)
     with pytest.warns(UserWarning, match="40 K outside"):
         fit.predict(new.X, simulator=Own(1.0, 338.0))
+
+
+def test_a_correction_falls_to_zero_at_the_slow_tests_current(lab):
+    def test(amps):
+        """The wave grows with the current beyond that of the slow test."""
+        return lab.measure(amps, depth=0.95, soc=1.0, wave=0.02 * (amps - 0.05), n_rows=400)
+
+    cell = TheveninCircuit(0, ocv=test(0.05), initial_soc=1.0, diffusion=True)
+    simulator, X, y = cell.replay({"1C": test(1.0), "2C": test(2.0)})
+    prior = lab.prior | {"tau_diffusion": 1e-3}
+    fit = SoberCalibrator(simulator, prior, ModelError(), random_state=0).fit(X, y)
+    slower, X, y = cell.replay(test(0.3))
+    plain, default = (
+        np.sqrt(np.mean((fit.predict(X, simulator=slower, corrected=how) - y) ** 2))
+        for how in (False, "auto")
+    )
+    assert plain > 3e-3 and default < plain / 2

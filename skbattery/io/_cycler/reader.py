@@ -256,7 +256,9 @@ def _measure(
     states = state_directions(table.cells("state"))[rows] if "state" in table else None
     is_known_maker = any(names <= set(table.layout.labels) for names in CHARGE_POSITIVE_NAMES)
     # Beside the cell's voltage, a negative electrode's potential rises on discharge.
-    is_anode = "voltage" in table.vocabulary.columns and _OF_ANODE.search(table.best("voltage").label)
+    is_anode = "voltage" in table.vocabulary.columns and _OF_ANODE.search(
+        table.best("voltage").label
+    )
     current = discharge_positive(
         time,
         current,

@@ -75,8 +75,8 @@ class Dynamics:
 
     def energy(self, element: str) -> Any:
         """Return its activation energy or None. A pair keeps its capacitance, and so has one."""
-        resistances = {tau: resistance for tau, resistance in self.pairs}
-        return self.params.get(resistances.get(element, element) + ENERGY)
+        owner = next((pair[1] for pair in self.pairs if element in pair), element)
+        return self.params.get(owner + ENERGY)
 
     @property
     def constant_share(self) -> Any:

@@ -45,6 +45,7 @@ from skbattery.models._thevenin.source import (
     is_curve,
     measured_capacity,
     soc_at_start,
+    source_currents,
 )
 from skbattery.models._thevenin.table import circuit_table
 from skbattery.models._thevenin.temperature import keep_log, stated_kelvin, temperature_of
@@ -232,7 +233,8 @@ class TheveninCircuit(ClosedFormModel):
             )
         time = self._conditions(X)
         capacity = measured_capacity(self._curves()) if is_curve(self.ocv) else None
-        roles = priors_by_role(test, time, measured_values(y, time.shape), capacity, self.diffusion)
+        voltage, is_fast = measured_values(y, time.shape), self.diffusion and self.n_rc == 1
+        roles = priors_by_role(test, time, voltage, capacity, is_fast)
         prior = {name: roles[name.rstrip(digits)] for name in self._elements()}
         prior |= dict.fromkeys(self._factors(), roles["factor"])
         prior |= dict.fromkeys(self._energies(), roles["energy"])
@@ -329,6 +331,7 @@ class TheveninCircuit(ClosedFormModel):
             "current": described_current(self.protocol, params),
             "temperature": self.temperature if logged is None else logged,
             "rest_voltage": getattr(self.protocol, "rest_voltage", None),
+            "source_currents": source_currents(self.ocv),
         }
         if params is None or not is_curve(self.ocv):
             return known
@@ -441,7 +444,8 @@ class TheveninCircuit(ClosedFormModel):
     def _start(self, params: Params, source: Source | None = None) -> tuple[Any, State]:
         """Return the capacity and the initial state."""
         stated = measured_capacity(self._curves()) if self.capacity is None else self.capacity
-        capacity, soc = (params[v] if isinstance(v, str) else v for v in (stated, self.initial_soc))
+        given: tuple[Any, Any] = stated, self.initial_soc
+        capacity, soc = (params[v] if isinstance(v, str) else v for v in given)
         check_positive("With an open-circuit curve, capacity", capacity)
         if not np.all((soc >= 0) & (soc <= 1)):
             raise ValueError(f"initial_soc must lie between 0 and 1, got {soc!r}.")

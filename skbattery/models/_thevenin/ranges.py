@@ -16,8 +16,8 @@ _RESISTANCES = (1e-3, 10.0)
 _CAPACITIES, _UNMEASURED_CAPACITIES = (0.7, 1.3), (0.7, 1000.0)
 # The fastest time constant is this quantile of the intervals between rows.
 _SHORT_INTERVALS = 0.1
-# Beside diffusion, an RC pair of more seconds would stand in for a resistance that grows with the
-# depth of a discharge, and mislead for any other current.
+# A lone RC pair beside diffusion is for the fast processes. With more seconds, it would stand in
+# for a resistance that grows with the depth of a discharge, and mislead for any other current.
 _SLOWEST_BESIDE_DIFFUSION = 300.0
 # The deviation of the logarithm of a factor at a knot.
 _FACTOR_SPREAD = 1.0
@@ -30,15 +30,16 @@ _HYSTERESIS_RATES = (3.0, 1000.0)
 
 
 def priors_by_role(
-    test: Stretch, time: np.ndarray, voltage: np.ndarray, capacity: float | None, diffuses: bool
+    test: Stretch, time: np.ndarray, voltage: np.ndarray, capacity: float | None, is_fast: bool
 ) -> dict[str, Any]:
+    """``is_fast`` says that the circuit has one RC pair, and diffusion for all that is slower."""
     intervals, span = np.diff(np.unique(time)), np.ptp(voltage)
     moved = np.ptp(cumulative_trapezoid(test.current, test.time, initial=0)) / 3600
     if not (span and moved and len(intervals) > 1):
         raise ValueError("A default prior needs a current, and a voltage that changes with it.")
     amp_hours = np.multiply(capacity or moved, _CAPACITIES if capacity else _UNMEASURED_CAPACITIES)
     fastest, slowest = np.quantile(intervals, _SHORT_INTERVALS), np.ptp(time)
-    if diffuses:
+    if is_fast:
         slowest = min(slowest, _SLOWEST_BESIDE_DIFFUSION)
         fastest = min(fastest, slowest / 10)
     return {

@@ -19,8 +19,9 @@ from skbattery.models._thevenin.dynamics import Dynamics, State
 
 Branch = Callable[[np.ndarray], Any]
 
-# Volts by which a rest may lie beyond the ends of the open-circuit curve.
-_OCV_SLACK = 0.05
+# A rest may lie beyond the open-circuit curve by so many volts. Above it, it may also lie by the
+# curve's rise over this share of the charge, as a slow test falls through a steep top at once.
+_OCV_SLACK, _TOP = 0.05, 0.02
 # Where a curve is searched for a rest voltage.
 _SOC = np.linspace(0, 1, 2001)
 
@@ -172,6 +173,12 @@ def measured_capacity(curves: Any) -> float | None:
     return curve.capacity if isinstance(curve, Curve) else None
 
 
+def source_currents(curves: Any) -> tuple[float, ...]:
+    """Those of the slow tests whose overpotential a replayed circuit takes out."""
+    branches = curves if is_pair(curves) else [curves]
+    return tuple(one.amperes for one in branches if isinstance(one, LoadedCurve))
+
+
 def soc_at_start(
     source: Source, hysteresis: Callable[[np.ndarray], Any], recording: Recording
 ) -> float:
@@ -179,7 +186,8 @@ def soc_at_start(
     soc, curve = _SOC[np.isfinite(curve)], curve[np.isfinite(curve)]
     if rest is None:
         return assume_full(recording, curve[0], curve[-1])
-    if not curve.min() - _OCV_SLACK <= rest <= curve.max() + _OCV_SLACK:
+    top = curve.max() + np.ptp(curve[soc >= soc[-1] - _TOP])
+    if not curve.min() - _OCV_SLACK <= rest <= top + _OCV_SLACK:
         raise ValueError(
             f"The measurement rests at {rest:.4g} V, but ocv spans {curve.min():.4g} to "
             f"{curve.max():.4g} V. Check that curve, or give initial_soc."
