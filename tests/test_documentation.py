@@ -15,6 +15,7 @@ import pytest
 
 import skbattery
 from skbattery.datasets import make_discharge
+from skbattery.io import CyclingData
 
 ROOT = Path(__file__).parents[1]
 HOW_TOS = sorted(set(ROOT.glob("doc/howto/*.rst")) - {ROOT / "doc/howto/index.rst"})
@@ -95,9 +96,15 @@ def test_a_how_to_is_short_and_runs(page, data_dir, tmp_path, monkeypatch, capsy
     if page.stem == "many_cells":  # Five cells stand for the 48.
         fetch = skbattery.datasets.fetch_baumhofer2014
         monkeypatch.setattr(skbattery.datasets, "fetch_baumhofer2014", lambda i: fetch(min(i, 5)))
+    if page.stem == "gitt":  # And the first three pulses for the 40.
+        data = skbattery.datasets.fetch_gitt_three_electrode("positive")
+        starts = np.flatnonzero(np.diff(1 * (data.current > 5e-4)) > 0)
+        first = CyclingData(*(data[key][: starts[3]] for key in ("time", "current", "voltage")))
+        monkeypatch.setattr(skbattery.datasets, "fetch_gitt_three_electrode", lambda _: first)
     monkeypatch.chdir(tmp_path)
     run(page)
-    assert "log Bayes factor" in capsys.readouterr().out
+    heading = {"gitt": "Diffusivity", "any_cell": "in_band"}.get(page.stem, "log Bayes factor")
+    assert heading in capsys.readouterr().out
 
 
 def with_max_evals(kind, budget, *arguments, **settings):

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import norm
+from sklearn.base import clone
 
 from skbattery import BasqModelSelector, SoberCalibrator, noise
 from skbattery.io import CyclingData
@@ -61,19 +62,24 @@ class SyntheticCell:
         )
 
 
-def log_bayes_factor(cell: SyntheticCell, term: str, curve: Any, seed: int) -> float:
-    """Of the circuit with the term, over that without it."""
+def ranked(cell: SyntheticCell, term: str, curve: Any, seed: int) -> BasqModelSelector:
+    """The circuit with the term, and without it. For diffusion, also with a negligible time."""
     tests = {"25 °C": cell.pulses()} | ({"5 °C": cell.pulses(5)} if term == "arrhenius" else {})
     fits = {
         name: calibrator(TheveninCircuit(1, ocv=curve, capacity="capacity", **terms), tests, seed)
         for name, terms in [("with", {term: True}), ("without", {})]
     }
-    ranking = BasqModelSelector([(name, fit[0]) for name, fit in fits.items()])
-    return float(-np.diff(ranking.fit(*fits["with"][1:]).log_evidence_)[0])
+    candidates = [(name, fit[0]) for name, fit in fits.items()]
+    if term == "diffusion" and isinstance(curve, CyclingData):
+        full = fits["with"][0]
+        candidates.append(
+            ("fixed", clone(full).set_params(prior=full.prior | {"tau_diffusion": 1.0}))
+        )
+    return BasqModelSelector(candidates).fit(*fits["with"][1:])
 
 
 def evidence_for_terms(seed: int) -> None:
-    """The open-circuit curve is known, or else it comes from each cell's slow tests."""
+    """Print the term's log Bayes factors. The open-circuit curve is known, or else measured."""
     for term in ("diffusion", "arrhenius", "hysteresis"):
         for is_present in (True, False):
             rng = np.random.default_rng(seed)
@@ -84,9 +90,14 @@ def evidence_for_terms(seed: int) -> None:
                 curves["known curve"] = [ocv] * N_CELLS
             for kind, each in curves.items():
                 pairs = zip(cells, each, strict=True)
-                found = [log_bayes_factor(cell, term, curve, seed) for cell, curve in pairs]
+                found = np.array(
+                    [ranked(cell, term, one, seed).log_evidence_ for cell, one in pairs]
+                )
                 state = "present" if is_present else "absent"
-                print(f"{term} {state}, {kind}: {np.round(found, 1)}", flush=True)
+                print(
+                    f"{term} {state}, {kind}: {(found[:, 0] - found.T[1:]).round(1).tolist()}",
+                    flush=True,
+                )
 
 
 def cold_spme(seed: int) -> None:

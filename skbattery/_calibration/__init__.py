@@ -6,6 +6,7 @@ Other methods build on what this module exports, and on nothing else of the fold
 from .candidate import (
     Candidate,
     cautions,
+    fitted_experiments,
     fitted_series,
     halved_log_evidence,
     held_out_errors,
@@ -27,6 +28,7 @@ __all__ = [
     "SoberCalibrator",
     "cautions",
     "declared_groups",
+    "fitted_experiments",
     "fitted_series",
     "halved_log_evidence",
     "held_out_errors",

@@ -19,7 +19,7 @@ from .._core.results import fewer_nodes
 from .._execution import shared_workers
 from .._prediction.held_out import HeldOutError
 from .._statistics.likelihood import ResidualLikelihood
-from .._statistics.noise_rules import Series
+from .._statistics.noise_rules import Experiments, Series
 from .._statistics.posterior import Posterior, weighted_samples
 from .._statistics.prior import latent_map
 from .._statistics.symmetry import within_limit
@@ -114,6 +114,10 @@ def score_terms(fit: SoberCalibrator, X: Any, y: Any) -> tuple[float, float]:
 
 def fitted_series(fit: SoberCalibrator) -> list[Series]:
     return fit._series(fit._X, fit._y)
+
+
+def fitted_experiments(fit: SoberCalibrator) -> Experiments:
+    return fit._experiments(fit._X, fit._y)
 
 
 def n_labellings(fit: SoberCalibrator) -> int:

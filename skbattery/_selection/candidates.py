@@ -11,8 +11,8 @@ import numpy as np
 from sklearn.base import clone
 
 from .._base.validation import check_names
-from .._calibration import SoberCalibrator
-from .._experiments import experiments_of, is_joint
+from .._calibration import SoberCalibrator, fitted_experiments
+from .._experiments import experiments_of, is_built_in, is_joint
 from .._fingerprint import fingerprint
 from .._statistics.noise_rules import Experiments, Series
 from .._statistics.posterior import Posterior
@@ -157,9 +157,27 @@ def check_same_readings(series: Mapping[str, Sequence[Series]]) -> None:
             )
 
 
-def has_same_error_priors(series: Sequence[Sequence[Series]]) -> bool:
-    """They differ where only some models took their open-circuit curve from a fitted test."""
-    return len({fingerprint([one.priors.scale for one in each]) for each in series}) == 1
+def slow_test_obstacles(fits: Sequence[SoberCalibrator]) -> list[str]:
+    """A fitted test that gave only some models their curve has another prior of its error there."""
+    is_repeated = {any(map(is_built_in, fitted_experiments(fit))) for fit in fits}
+    if len(is_repeated) == 1 or fits[0].evidence_kind_ != "readings":
+        return []
+    return [
+        "only some candidates take their open-circuit curve from one of the fitted tests, which "
+        "then counts little for them; leave the slow test out of the fit"
+    ]
+
+
+def slow_test_cautions(fits: Mapping[str, SoberCalibrator], best: str) -> list[str]:
+    """Whether the best model may lead only because it has a truer open-circuit curve."""
+    unloads = {name: fitted_experiments(fit)[0].source_currents for name, fit in fits.items()}
+    if not unloads[best] or not (others := [name for name in fits if not unloads[name]]):
+        return []
+    return [
+        f"Unlike {', '.join(others)}, {best} takes the slow test's overpotential out of its "
+        "open-circuit curve, which alone can earn several nats. To judge diffusion itself, rank it "
+        "against the same circuit with 'tau_diffusion': 1.0 in the prior."
+    ]
 
 
 def _readings(series: Sequence[Series]) -> str:

@@ -21,7 +21,6 @@ from .._calibration import (
     Candidate,
     SoberCalibrator,
     cautions,
-    fitted_series,
     halved_log_evidence,
     held_out_errors,
     held_out_table,
@@ -36,10 +35,11 @@ from .candidates import (
     check_comparable,
     check_same_readings,
     described_alike,
-    has_same_error_priors,
     has_same_readings,
     is_named_list,
     normalised_model_prior,
+    slow_test_cautions,
+    slow_test_obstacles,
 )
 from .verdict import Checks, error_ratios, verdict
 
@@ -52,10 +52,6 @@ _SEPARATION = 2.0
 _NEGLIGIBLE = 1e-9
 # A candidate that cannot reach epsilon is out if its bound lies this many nats below the best.
 _RULED_OUT = 5.0
-_BUILT_IN = (
-    "only some candidates take their open-circuit curve from one of the fitted tests, and that "
-    "test counts little for them; leave the slow test out of the fit"
-)
 
 
 @published
@@ -254,10 +250,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
             f"the errors of {self.best_name_} and {self.names_[i]} overlap"
             for i in np.flatnonzero(overlap)
         ]
-        if self.evidence_kind_ == "readings" and not has_same_error_priors(
-            [fitted_series(one) for one in self.estimators_]
-        ):
-            self._obstacles.append(_BUILT_IN)
+        self._obstacles += slow_test_obstacles(self.estimators_)
         self.converged_, self.decided_ = not unsure, not self._obstacles
 
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
@@ -471,7 +464,9 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
                 "The corrected column adds ln √(2π) per parameter. The ranking ignores it."
             )
         table = [list(columns), *([column[i] for column in columns.values()] for i in order)]
-        return Report.of(lead, table, notes + [f"Caution: {text}" for text, _ in self._warnings()])
+        fits = dict(zip(self.names_, self.estimators_, strict=True))
+        texts = [text for text, _ in self._warnings()] + slow_test_cautions(fits, self.best_name_)
+        return Report.of(lead, table, notes + [f"Caution: {text}" for text in texts])
 
     def _with_errors(self, values: np.ndarray, errors: np.ndarray) -> list[str]:
         return [

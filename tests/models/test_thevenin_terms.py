@@ -12,7 +12,7 @@ from scipy.optimize import brentq
 from scipy.stats import norm
 
 from benchmarks.jobs.any_cell import calibrator
-from benchmarks.jobs.terms import SyntheticCell, log_bayes_factor, ocv
+from benchmarks.jobs.terms import SyntheticCell, ocv, ranked
 from skbattery import BasqModelSelector
 from skbattery.models import Pulse, TheveninCircuit
 from skbattery.models._pybamm.library import pybamm
@@ -212,8 +212,14 @@ def test_the_evidence_finds_a_term_only_where_it_is(term):
     for truth in (term, None):
         cell = SyntheticCell(truth, np.random.default_rng(0))
         curve = (cell.slow(), cell.slow(-1)) if term == "hysteresis" else ocv
-        found.append(log_bayes_factor(cell, term, curve, 0))
+        found.append(-np.diff(ranked(cell, term, curve, 0).log_evidence_)[0])
     assert found[0] > 5 and found[1] < 1
+
+
+def test_a_gain_from_the_slow_tests_overpotential_is_told_from_diffusion():
+    cell = SyntheticCell(None, np.random.default_rng(1))
+    ranking = ranked(cell, "diffusion", cell.slow(), 0)
+    assert ranking.best_name_ == "fixed" and "Unlike without, fixed takes" in ranking.summary()
 
 
 @pytest.mark.parametrize(
