@@ -30,7 +30,7 @@ __all__ = [
 ]
 
 _SUBMODULES = (
-    *("datasets", "exceptions", "features", "io", "metrics"),
+    *("datasets", "exceptions", "features", "inspection", "io", "metrics"),
     *("models", "noise", "plots", "priors"),
 )
 

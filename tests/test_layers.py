@@ -16,7 +16,7 @@ STATISTICS = {"_statistics", "priors", "noise"}
 BATTERY = {"models", "features", "io", "datasets"}
 METHODS = {
     *("_calibration", "_likelihood_free", "_selection"),
-    *("_inverse", "_optimisation", "_population", "_propagation"),
+    *("_inverse", "_optimisation", "_population", "_propagation", "_design"),
 }
 EVERYWHERE = {
     "exceptions",
@@ -39,6 +39,7 @@ ALLOWED = {
     **dict.fromkeys(
         METHODS, {"_base", "_core", "_execution", "_prediction", *STATISTICS, *METHODS}
     ),
+    "inspection": {"_design"},
     "_gitt": {"_base", "_calibration", "_population", *STATISTICS, *BATTERY},
     # Plots of predictions run the simulator, under the same guards as a fit.
     "plots": {*skbattery.__all__, "features", "_base", "_execution"},

@@ -205,18 +205,7 @@ class PredictingEstimator(SimulatingEstimator):
         is_own = simulator is self.simulator or (
             X.shape[1] == self._X.shape[1] and fingerprint(simulator) == fingerprint(self.simulator)
         )
-        alone = None if is_own else _as_part_of_fit(simulator, X, tests)
-        params = self.map_params_ if alone is None else routed(alone, self.map_params_)
-        function = simulator if alone is None else partial(_run_alone, simulator, alone)
-        try:
-            validation.check_names(simulator, X, params)
-        except ValueError as error:
-            if not is_own and any(one.own_parameters for one in tests.experiments):
-                error.add_note(
-                    "The fit has parameters of single experiments. Say which hold in this test, "
-                    "with simulator=lambda X, params: test(X, {...})."
-                )
-            raise
+        function, params = as_other_test(simulator, X, self.map_params_, None if is_own else tests)
 
         # Beside a model's error a solver's is small, and the interpolation measures it too.
         is_rough = isinstance(self.noise, ModelError) and self._interpolation is not None
@@ -304,6 +293,25 @@ def interpolated_curves(
     for entries, expansion in spread.expansions:
         outputs[:, entries] = interpolation.curves(expansion, chosen)
     return interpolation.draws[chosen], outputs.reshape(n_draws, *spread.mean.shape)
+
+
+def as_other_test(
+    simulator: Any, X: np.ndarray, params: Mapping[str, float], tests: FittedTests | None
+) -> tuple[Any, Mapping[str, float]]:
+    """The simulator as a function of all the fit's parameters, and the checked ones that it takes."""
+    alone = None if tests is None else _as_part_of_fit(simulator, X, tests)
+    if alone is not None:
+        params = routed(alone, params)
+    try:
+        validation.check_names(simulator, X, params)
+    except ValueError as error:
+        if tests is not None and any(one.own_parameters for one in tests.experiments):
+            error.add_note(
+                "The fit has parameters of single experiments. Say which hold in this test, "
+                "with simulator=lambda X, params: test(X, {...})."
+            )
+        raise
+    return simulator if alone is None else partial(_run_alone, simulator, alone), params
 
 
 def _as_part_of_fit(

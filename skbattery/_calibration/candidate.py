@@ -1,4 +1,4 @@
-"""A calibrator as one of several: what a selector or a population needs beyond its public API."""
+"""A calibrator as one of several: what another method needs beyond its public API."""
 
 # These would be methods of the calibrator, were they not to stay out of that API.
 # ruff: noqa: SLF001
@@ -14,14 +14,17 @@ from sklearn.base import clone
 from .._base.estimator import bind
 from .._base.loop import one_thread
 from .._base.moments import predictive_moments
+from .._base.predicting import as_other_test
 from .._base.reuse import OtherSimulatorError, Reuse
 from .._core.results import fewer_nodes
-from .._execution import shared_workers
+from .._execution import Run, shared_workers
+from .._experiments import Key, experiments_of
+from .._prediction.fitted_tests import FittedTests
 from .._prediction.held_out import HeldOutError
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.noise_rules import Experiments, Series
 from .._statistics.posterior import Posterior, weighted_samples
-from .._statistics.prior import latent_map
+from .._statistics.prior import as_prior, latent_map
 from .._statistics.symmetry import within_limit
 from .._statistics.tensors import CPU, to_numpy, to_tensor
 from .description import CalibrationSearch
@@ -118,6 +121,29 @@ def fitted_series(fit: SoberCalibrator) -> list[Series]:
 
 def fitted_experiments(fit: SoberCalibrator) -> Experiments:
     return fit._experiments(fit._X, fit._y)
+
+
+def fitted_tests(calibrator: SoberCalibrator) -> FittedTests | None:
+    """None before a fit."""
+    return calibrator._fitted_tests() if calibrator.__sklearn_is_fitted__() else None
+
+
+def noise_estimates(fit: SoberCalibrator, keys: Sequence[Key]) -> list[dict[str, float]]:
+    """Of these fitted curves, which may share one."""
+    shared = {*keys, *((None, output) for _, output in keys)}
+    pairs = zip(fit._fitted_noises(), fit.noise_params_, strict=True)
+    return [found | {"scale": noise.scale} for noise, found in pairs if noise.key in shared]
+
+
+def runs_of_test(
+    calibrator: SoberCalibrator, simulator: Any, X: np.ndarray, points: np.ndarray
+) -> tuple[list[Run], Experiments]:
+    """Another test's runs on the calibrator's workers, and its description at the first point."""
+    tests = fitted_tests(calibrator)
+    prior = calibrator.posterior_ if tests else as_prior(calibrator.prior)
+    function, params = as_other_test(simulator, X, latent_map(prior).as_dict(points[0]), tests)
+    with calibrator._runner(bind(function, X), prior, None) as runner:
+        return runner.run(points, range(len(points))), experiments_of(simulator, X, params)
 
 
 def n_labellings(fit: SoberCalibrator) -> int:

@@ -491,6 +491,16 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
         return verdict(self.names_, self._log_model_prior + self.log_evidence_, ranked, checks)
 
 
+def rivals(selector: BasqModelSelector) -> tuple[dict[str, SoberCalibrator], np.ndarray]:
+    """Its calibrators with their probabilities: after its fit, or else before it."""
+    if hasattr(selector, "estimators_"):
+        return dict(
+            zip(selector.names_, selector.estimators_, strict=True)
+        ), selector.probabilities_
+    given = check_candidates(selector.estimators, ())
+    return given, normalised_model_prior(selector.model_prior, list(given))
+
+
 def _checked(
     given: Mapping[str, SoberCalibrator], X: Any, y: Any, has_rivals: bool
 ) -> dict[str, Candidate]:

@@ -1,0 +1,1 @@
+"""Whether ``rank_tests`` is right, and whether its advice pays."""

@@ -1,0 +1,1 @@
+"""What a further test is expected to teach."""

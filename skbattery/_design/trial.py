@@ -1,0 +1,115 @@
+"""One candidate test, simulated over what is known of each model."""
+
+from __future__ import annotations
+
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import torch
+from sklearn.utils.validation import check_array
+from torch import Tensor
+
+from .._base.loop import all_failed, one_thread
+from .._calibration import runs_of_test
+from .._experiments import curves
+from .._prediction.conditions import Conditions
+from .._prediction.fitted_range import reach
+from .._statistics.likelihood import ResidualLikelihood
+from .._statistics.noise_rules import Experiments
+from ..exceptions import FailedSimulationWarning, SimulationError
+from .belief import Belief, emulated
+from .marks import Outline, hours, is_cut_off
+from .noise import ExpectedNoise
+
+# Directions in which the readings vary by less than this share of their noise are dropped.
+_FAINT, _MAX_DIRECTIONS = 0.02, 40
+# A test is marked if this share of its runs reach a cut-off, and warned of if this share fail.
+_OFTEN, _FAILING = 0.05, 0.01
+
+
+class Trial:
+    """The first belief is that of the likeliest model, whose noise and fitted range serve for all.
+
+    Attributes
+    ----------
+    responses, rough : list of Response
+        For each model: from all its runs, and from half of them.
+    outlines : list of Outline
+        The curves at the best parameters.
+    marks : dict
+        The table's columns that need no more than the runs.
+    """
+
+    def __init__(
+        self,
+        name: Any,
+        beliefs: Sequence[Belief],
+        test: tuple[Sequence[Any], Any, Sequence[Any]],
+        noise: ExpectedNoise,
+        n_runs: int,
+    ) -> None:
+        """``test`` holds each model's simulator, the rows, and its own noise model if it has one."""
+        X, first = check_array(test[1], dtype=np.float64, input_name="X"), beliefs[0]
+        pairs = zip(beliefs, test[0], strict=True)
+        points, outputs, described = zip(
+            *(_run(name, *pair, X, n_runs) for pair in pairs), strict=True
+        )
+        if len({one.shape[1:] for one in outputs}) > 1:
+            raise ValueError("The models' simulators give outputs of different shapes.")
+        best, experiments = outputs[0][0], described[0]
+        tested = curves(experiments, best)
+        series = noise.series(X, best, tested, test[2])
+        self.outlines = [Outline.of(one, best) for one in series]
+
+        causes = {}
+        if first.fitted is not None:
+            wanted = Conditions.of(experiments, X, first.fitted.params)
+            causes = reach(first.fitted.conditions, wanted).causes
+        is_frozen = np.any([is_cut_off(one, X, outputs[0]) for one in tested], axis=0)
+        self.marks: dict[str, Any] = {
+            "hours": hours(experiments, X),
+            "noise": series[0].priors.scale,
+            "beyond": bool(causes),
+            "cause": ", ".join(causes),
+            "cut_off": bool(is_frozen.mean() >= _OFTEN),
+        }
+
+        departures = np.concatenate(outputs) - best
+        with one_thread():
+            whitened = ResidualLikelihood(series).whiten(departures.reshape(len(departures), -1))
+            readings = _leading_directions(torch.as_tensor(whitened)).split([*map(len, points)])
+            self.responses, self.rough = zip(*map(emulated, beliefs, points, readings), strict=True)
+
+
+def _run(
+    name: Any, belief: Belief, simulator: Any, X: np.ndarray, n_runs: int
+) -> tuple[Tensor, np.ndarray, Experiments]:
+    """The latent points whose runs succeed, their outputs, and the simulator's description."""
+    z = torch.cat([belief.best[None], belief.draws[: n_runs - 1]])
+    runs, experiments = runs_of_test(belief.calibrator, simulator, X, belief.physical(z))
+    outputs = {i: run.output for i, run in enumerate(runs) if run.output is not None}
+    if not outputs:
+        raise all_failed(runs, belief.distribution)
+    if len(outputs) < (1 - _FAILING) * n_runs:
+        reason = next(run.reason for run in runs if run.output is None)
+        failed = f"{n_runs - len(outputs)} of {n_runs} simulations of the test {name!r} failed"
+        if len(outputs) < 2 * (z.shape[1] + 1):
+            raise SimulationError(f"{failed}, which leaves too few: {reason}")
+        message = f"{failed}, so its row rests on the others: {reason}"
+        warnings.warn(message, FailedSimulationWarning, stacklevel=6)
+    for shape in (shapes := {output.shape for output in outputs.values()}):
+        if len(shapes) > 1 or len(shape) > 2 or shape[:1] != (len(X),):
+            raise ValueError(f"The simulator gives shape {shape} for {len(X)} rows of X.")
+    return z[list(outputs)], np.array(list(outputs.values())), experiments
+
+
+def _leading_directions(readings: Tensor) -> Tensor:
+    """The principal components of (n_runs, n_values), the largest first."""
+    centred = readings - readings.mean(0)
+    squares, vectors = (one.flip(-1) for one in torch.linalg.eigh(centred @ centred.T))
+    # The eigenvalues of a Gram matrix are exact only to a share of the largest.
+    is_seen = squares > max(_FAINT**2 * len(centred), 1e-14 * float(squares[0]))
+    n_kept = min(max(int(is_seen.sum()), 1), _MAX_DIRECTIONS)
+    return (vectors * squares.clamp(min=0).sqrt())[:, :n_kept]
