@@ -4,6 +4,7 @@ from __future__ import annotations
 
 import warnings
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -15,7 +16,7 @@ from .._base.loop import all_failed, one_thread
 from .._calibration import runs_of_test
 from .._experiments import curves
 from .._prediction.conditions import Conditions
-from .._prediction.fitted_range import reach
+from .._prediction.fitted_range import Reach, reach
 from .._statistics.likelihood import ResidualLikelihood
 from .._statistics.noise_rules import Experiments
 from ..exceptions import FailedSimulationWarning, SimulationError
@@ -61,18 +62,27 @@ class Trial:
         best, experiments = outputs[0][0], described[0]
         tested = curves(experiments, best)
         series = noise.series(X, best, tested, test[2])
-        self.outlines = [Outline.of(one, best) for one in series]
-
-        causes = {}
+        self.outlines, reached = (
+            [Outline.of(one, best) for one in series],
+            Reach(np.ones(len(X)), {}),
+        )
         if first.fitted is not None:
             wanted = Conditions.of(experiments, X, first.fitted.params)
-            causes = reach(first.fitted.conditions, wanted).causes
+            reached = reach(first.fitted.conditions, wanted)
+        # A model errs more beyond its fitted range, by as much as its predictions allow for.
+        widening = [
+            reached.widening[one.entries // best[0].size] ** (one.stretch is not None)
+            for one in series
+        ]
+        series = [
+            replace(one, weight=one.weight * w) for one, w in zip(series, widening, strict=True)
+        ]
         is_frozen = np.any([is_cut_off(one, X, outputs[0]) for one in tested], axis=0)
         self.marks: dict[str, Any] = {
             "hours": hours(experiments, X),
-            "noise": series[0].priors.scale,
-            "beyond": bool(causes),
-            "cause": ", ".join(causes),
+            "noise": series[0].priors.scale * np.median(widening[0]),
+            "beyond": bool(reached.causes),
+            "cause": ", ".join(reached.causes),
             "cut_off": bool(is_frozen.mean() >= _OFTEN),
         }
 
