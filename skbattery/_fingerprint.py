@@ -208,7 +208,13 @@ def _pickled(value: Any) -> Any:
     if isinstance(reduced, str):
         return [reduced, getattr(value, "__wrapped__", None)]
     _, arguments, state, items, pairs = (*reduced, None, None, None)[:5]
-    state = sorted(state.items(), key=lambda item: str(item[0])) if type(state) is dict else state
+    if type(state) is dict:
+        # A later release's argument is no change of state while it has its default.
+        is_own = _name(type(value))[0] == "skbattery" and hasattr(value, "get_params")
+        unsaid = value.get_params(deep=False).keys() - defining_arguments(value) if is_own else ()
+        state = sorted(
+            (one for one in state.items() if one[0] not in unsaid), key=lambda one: str(one[0])
+        )
     return [arguments, state, list(items or ()), list(pairs or ())]
 
 

@@ -9,7 +9,8 @@ import pandas as pd
 import pytest
 from scipy import interpolate, stats
 
-from skbattery._fingerprint import fingerprint
+from skbattery._fingerprint import _pickled, fingerprint
+from skbattery.models import TheveninCircuit
 
 
 def defined(source, **scope):
@@ -154,3 +155,10 @@ def test_cycles_end():
     one.append(one)
     other.append(other)
     assert fingerprint(one) != fingerprint(other)
+
+
+def test_an_argument_at_its_default_is_no_part_of_the_state():
+    circuit = TheveninCircuit(2)
+    digest = fingerprint(circuit, by_state=True)
+    assert dict(_pickled(circuit)[1]) == {"n_rc": 2}
+    assert fingerprint(circuit.set_params(hysteresis=True), by_state=True) != digest

@@ -17,7 +17,7 @@ from sklearn.utils.metaestimators import available_if
 from sklearn.utils.validation import check_is_fitted
 
 from .._base import validation
-from .._base.diagnostics import noise_findings, prior_findings, step_findings, temperature_findings
+from .._base.diagnostics import noise_findings, prior_findings, step_findings
 from .._base.estimator import bind
 from .._base.fitting import Calibrator, validated_rows, warn_and_return
 from .._base.loop import Loop, Task, all_failed
@@ -361,7 +361,7 @@ default="uncertainty"
         self._coverage, self._interpolation = found.coverage, found.interpolation
         experiments = self._experiments(X, y, found.peak)
         at_peak = [loop.runs[-1].output] if search.has_run_peak else []
-        self._misfit = Misfit.of(X, y, at_peak, series, experiments)
+        self._misfit = Misfit.of(X, y, at_peak, series, experiments, found.posterior.names)
         self.residuals_ = next((y - output for output in at_peak if output is not None), None)
         needed, read = search.likelihood.series, loop.task.condensed
         if self.residuals_ is not None and found.outputs and (read is None or loop.task.at_rows):
@@ -619,8 +619,7 @@ default="uncertainty"
         ]
         ends = [one for one in self._misfit.ends if one.is_given_up] if self._misfit else []
         messages = [message for message, _ in self._warnings()] + [one.caution() for one in ends]
-        experiments = self._experiments(self._X, self._y, self.map_params_)
-        messages += temperature_findings(self.posterior_.names, experiments)
+        messages += self._misfit.cautions if self._misfit else ()
         cautions = [f"Caution: {message}" for message in messages]
         return posterior_report(self.posterior_, self.map_params_, lead + noises, cautions)
 

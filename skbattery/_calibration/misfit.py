@@ -7,7 +7,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from .._base.diagnostics import fit_findings, name_of
+from .._base.diagnostics import fit_findings, name_of, temperature_findings
 from .._core.search import Outputs
 from .._experiments import Key, curves
 from .._statistics.noise_rules import Experiments, Series
@@ -35,12 +35,15 @@ class Misfit:
     findings : list of str
     ends : tuple of DischargeEnd
         One for each whole discharge.
+    cautions : tuple of str
+        What the tests cannot show. It is for the summary, and no warning.
     """
 
     rmse: dict[str, float]
     scales: dict[Key, float]
     findings: list[str]
     ends: tuple[DischargeEnd, ...] = ()
+    cautions: tuple[str, ...] = ()
 
     @classmethod
     def of(
@@ -50,6 +53,7 @@ class Misfit:
         peak_outputs: Outputs,
         series: Sequence[Series],
         experiments: Experiments,
+        params: Sequence[str],
     ) -> Misfit:
         if not peak_outputs:
             return cls({}, {}, [])
@@ -74,7 +78,8 @@ class Misfit:
             for one in series
             if one.extent is not None
         }
-        return cls(rmse, scales, fit_findings(pairs, scales, names), tuple(ends))
+        cautions = tuple(temperature_findings(params, experiments))
+        return cls(rmse, scales, fit_findings(pairs, scales, names), tuple(ends), cautions)
 
     def describe(self) -> list[str]:
         figures = [

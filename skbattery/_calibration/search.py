@@ -81,7 +81,7 @@ class EvidenceSearch(CalibrationSearch):
     def _converge(self, check_size: int) -> Steps:
         while True:
             last = self.remaining < check_size + min(self.batch_size, tuning.MIN_BATCH)
-            self.emulator.update()
+            self.emulator.update(self.n_guided)
             survey = self._surveyor.survey(must_sample=last)
             self._note(
                 self.emulator, float(survey.modes.log_mass[0]) + math.log(self.space.symmetry.order)

@@ -50,6 +50,8 @@ class Search(ABC):
         self.status: dict[str, str] = {}
         self.n_own_runs, self.needs_all_rows = 0, False
         self.on_own_runs: Callable[[int], object] = int
+        # The runs of ``explore`` that came from its ``start``, and not from the prior.
+        self.n_guided = 0
 
     def count_own_runs(self, n: int) -> None:
         self.n_own_runs, self.remaining = self.n_own_runs + n, self.remaining - n
@@ -71,7 +73,7 @@ class Search(ABC):
         n_started = min(max(size // 2, _SMALLEST_DESIGN), self.remaining // 4)
         if start is not None and n_started:
             z = self._draws_from(start, n_started)
-            outputs = yield z
+            self.n_guided, outputs = n_started, (yield z)
         while self.remaining and (
             size > 0 or n_succeeded + sum(output is not None for output in outputs) < FEWEST_RUNS
         ):

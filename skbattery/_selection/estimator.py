@@ -121,6 +121,9 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
     ('parabola', True)
     """
 
+    # Fits stored by earlier releases have none.
+    _cautions: Sequence[str] = ()
+
     def __init__(
         self,
         estimators: Any,
@@ -250,6 +253,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
             f"the errors of {self.best_name_} and {self.names_[i]} overlap"
             for i in np.flatnonzero(overlap)
         ]
+        self._cautions = slow_test_cautions(fitted, self.best_name_)
         self._obstacles += slow_test_obstacles(self.estimators_)
         self.converged_, self.decided_ = not unsure, not self._obstacles
 
@@ -464,8 +468,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
                 "The corrected column adds ln √(2π) per parameter. The ranking ignores it."
             )
         table = [list(columns), *([column[i] for column in columns.values()] for i in order)]
-        fits = dict(zip(self.names_, self.estimators_, strict=True))
-        texts = [text for text, _ in self._warnings()] + slow_test_cautions(fits, self.best_name_)
+        texts = [*(text for text, _ in self._warnings()), *self._cautions]
         return Report.of(lead, table, notes + [f"Caution: {text}" for text in texts])
 
     def _with_errors(self, values: np.ndarray, errors: np.ndarray) -> list[str]:

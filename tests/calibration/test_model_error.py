@@ -185,7 +185,9 @@ def test_the_band_of_an_unseen_test_holds_the_models_error(fitted_to_rates, driv
     curves = np.array(
         [simulator(X, {"R0": a, "R1": b, "tau1": 20}) for a, b in cal.sample_posterior(1000, 0)]
     )
-    assert mean == pytest.approx(curves.mean(axis=0), abs=3e-4)
+    # The voltage is linear in both resistances, so its mean is free of the draws' noise.
+    centre = dict(zip(["R0", "R1"], cal.posterior_.mean, strict=True))
+    assert mean == pytest.approx(simulator(X, centre | {"tau1": 20}), abs=3e-4)
     alone = cal.predict(X, True, simulator=simulator, include_noise=False)[1]
     assert alone == pytest.approx(curves.std(axis=0), rel=0.1)
     assert np.mean(np.abs(y - mean) < 1.96 * std) > 0.85

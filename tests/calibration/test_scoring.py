@@ -192,3 +192,10 @@ def test_leaving_out_whole_experiments():
     cal = SoberCalibrator(joint, LINEAR.prior, noise, random_state=0)
     expected = [exact(slice(None)) - exact(train) for train, _ in folds]
     assert cross_val_score(cal, rows, values, cv=folds) == pytest.approx(expected, abs=0.2)
+
+
+def test_a_narrow_proposal_does_not_make_the_priors_runs_seem_to_diverge(on_even_rows):
+    rows = ROWS[60::2]
+    fit = calibrator().set_params(proposal=on_even_rows.posterior_).fit(X[rows], y[rows])
+    assert fit.log_evidence_ == pytest.approx(evidence(rows), abs=0.1)
+    assert fit.n_evals_ <= 2 * calibrator().fit(X[rows], y[rows]).n_evals_

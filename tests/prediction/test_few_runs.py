@@ -7,6 +7,7 @@ import matplotlib.pyplot as plt
 import numpy as np
 import pytest
 from scipy.stats import loguniform, norm
+from sklearn.base import clone
 
 from skbattery import DirectCalibrator, SoberCalibrator
 from skbattery.plots import PredictiveDisplay
@@ -56,8 +57,12 @@ def test_an_output_with_a_kink_takes_more_runs_and_is_still_right(fit):
     def knee(X, params):
         return -np.maximum(X[:, 0] - 3 * params["tau"], 0) - 0.1 * params["a"] * X[:, 0]
 
-    mean, std = fit.predict(LATER, True, simulator=knee, include_noise=False)
-    true_mean, true_std = by_draws(fit, knee, LATER)
+    # The error of one fit is a matter of where its nodes happen to lie.
+    fits = [clone(fit).set_params(random_state=seed).fit(X, y) for seed in range(5)]
+    mean, std = np.hstack(
+        [one.predict(LATER, True, simulator=knee, include_noise=False) for one in fits]
+    )
+    true_mean, true_std = np.hstack([by_draws(one, knee, LATER) for one in fits])
     assert np.sqrt(np.mean(((mean - true_mean) / true_std) ** 2)) < 0.1
     assert np.sqrt(np.mean((std / true_std - 1) ** 2)) < 0.1
 

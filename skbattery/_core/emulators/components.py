@@ -29,12 +29,16 @@ class Residuals:
         # Diverged solutions must not overflow when squared.
         return np.clip(np.stack(outputs) - self.observed, -1e50, 1e50)
 
-    def find_ordinary_range(self) -> None:
-        """From the first runs: the best residuals, and how far from them others ordinarily lie."""
+    def find_ordinary_range(self, n_guided: int) -> None:
+        """From the first runs: the best residuals, and how far from them others ordinarily lie.
+
+        So many were guided to the posterior. Beside those, every other would seem to diverge.
+        """
         first = self.outputs[: tuning.N_FIRST_RUNS]
         self._anchor = min((self.of([o])[0] for o in first), key=lambda r: float(r @ r))
         distances = [np.linalg.norm(self.of([o])[0] - self._anchor) for o in first]
-        typical = float(np.quantile(distances, tuning.TYPICAL_QUANTILE))
+        others = np.sort(distances)[min(n_guided, len(first) // 2) :]
+        typical = float(np.quantile(others, tuning.TYPICAL_QUANTILE))
         typical = max(typical, float(np.linalg.norm(self._anchor)))
         self._ordinary = tuning.DIVERGED * typical or np.inf
 

@@ -67,10 +67,10 @@ class ResidualEmulator:
         self._held.outputs += [output.ravel() for output in outputs if output is not None]
         self.n_runs += len(outputs)
 
-    def update(self) -> None:
+    def update(self, n_guided: int = 0) -> None:
         """Refit the noise, the components and the Gaussian process to the runs held."""
         if not self._adapted:
-            self._held.find_ordinary_range()
+            self._held.find_ordinary_range(n_guided)
         self._adapt_noise()
         self._adapted = True
         self.feasibility = Feasibility(self.space.inputs(self.z), self.space.inputs(self._failed))
