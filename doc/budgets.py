@@ -35,6 +35,7 @@ BUDGETS = {
         "plot_7_many_cells": {"n_cells": 6},
         "plot_8_any_cell": {"seconds": 4000, "settings": {"max_evals": 48, "random_state": 0}},
         "plot_9_gitt": {"n_pulses": 3},
+        "plot_4_next_test": {"n_runs": 24, "settings": {"max_evals": 48, "random_state": 0}},
         "plot_1_battery_sizing": {"settings": {"max_evals": 16}},
         "plot_2_voltage_relaxation": {"settings": {"max_evals": 200, "random_state": 0}},
         "plot_3_knee_points": {"settings": {"max_evals": 160}, "other_cells": [], "counts": [3, 9]},

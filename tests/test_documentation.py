@@ -19,6 +19,7 @@ from skbattery.io import CyclingData
 
 ROOT = Path(__file__).parents[1]
 HOW_TOS = sorted(set(ROOT.glob("doc/howto/*.rst")) - {ROOT / "doc/howto/index.rst"})
+HEADINGS = {"gitt": "Diffusivity", "any_cell": "in_band", "next_test": "information_per_hour"}
 
 
 def blocks(page):
@@ -103,7 +104,7 @@ def test_a_how_to_is_short_and_runs(page, data_dir, tmp_path, monkeypatch, capsy
         monkeypatch.setattr(skbattery.datasets, "fetch_gitt_three_electrode", lambda _: first)
     monkeypatch.chdir(tmp_path)
     run(page)
-    heading = {"gitt": "Diffusivity", "any_cell": "in_band"}.get(page.stem, "log Bayes factor")
+    heading = HEADINGS.get(page.stem, "log Bayes factor")
     assert heading in capsys.readouterr().out
 
 

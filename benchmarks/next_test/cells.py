@@ -87,7 +87,7 @@ def _median_pair(tests: dict[str, Any], truth: dict[str, float]) -> tuple[str, s
 
 
 def synthetic_cells(seed: int) -> None:
-    """After half an hour at C/2, the nats by which each pair really lowers the posterior's volume."""
+    """After half an hour at C/2, the nats by which each pair really shrinks the posterior."""
     rng, candidates = np.random.default_rng(seed), usual_tests()
     tests, gains = {"first": _spme(2.5, 1800, 0, 0.9), **candidates}, []
     for _ in range(N_TRIALS):
@@ -158,7 +158,7 @@ def _compare(title: str, found: np.ndarray) -> None:
 
 
 def undecided_rankings(seed: int) -> None:
-    """One RC pair or two, after a short pulse. A ranking counts as decided at 3 nats for the truth."""
+    """One RC pair or two, after a short pulse. A lead of 3 nats for the truth decides it."""
     fast = {"R0": loguniform(0.01, 0.04), "R1": loguniform(0.005, 0.02), "tau1": loguniform(2, 20)}
     priors = {1: fast, 2: fast | {"R2": loguniform(0.002, 0.01), "tau2": loguniform(100, 1000)}}
     shapes = {
@@ -225,10 +225,11 @@ def cost(seed: int) -> None:
             tests = {name: (_Timed(one), rows) for name, (one, rows) in usual_tests().items()}
             began, table = time.process_time(), rank_tests(calibrator, tests, random_state=seed)
             simulating = sum(one.seconds for one, _ in tests.values())
+            own = time.process_time() - began - simulating
+            n_runs = max(one.n_calls for one, _ in tests.values())
             print(
-                f"{len(prior)} parameters, {state}: {max(one.n_calls for one, _ in tests.values())} "
-                f"runs each in {simulating:.1f} s, and {time.process_time() - began - simulating:.1f}"
-                f" s of its own; errors of up to {table['information_std'].max():.2f} on "
+                f"{len(prior)} parameters, {state}: {n_runs} runs each in {simulating:.1f} s, and "
+                f"{own:.1f} s of its own; errors of up to {table['information_std'].max():.2f} on "
                 f"{table['information'].max():.1f} nats",
                 flush=True,
             )

@@ -298,7 +298,7 @@ def interpolated_curves(
 def as_other_test(
     simulator: Any, X: np.ndarray, params: Mapping[str, float], tests: FittedTests | None
 ) -> tuple[Any, Mapping[str, float]]:
-    """The simulator as a function of all the fit's parameters, and the checked ones that it takes."""
+    """The simulator as a function of all the fit's parameters, and those that it takes."""
     alone = None if tests is None else _as_part_of_fit(simulator, X, tests)
     if alone is not None:
         params = routed(alone, params)

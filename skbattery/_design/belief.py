@@ -24,7 +24,7 @@ from .._statistics.tensors import CPU, to_numpy, to_tensor
 _N_DRAWS, _N_FITTED, _MAX_COMPONENTS = 1024, 20_000, 8
 # A response is linear if that misses it by less than this, in deviations of the noise.
 _LINEAR = 0.02
-_TUNING_STEPS = 20
+_TUNING_STEPS = 60
 
 # Maps latent points, (..., d), to readings in deviations of their noise, (..., k).
 Response = Callable[[Tensor], Tensor]
@@ -91,27 +91,21 @@ def _even_draws(mixture: Mixture, rng: np.random.Generator) -> Tensor:
 
 
 def emulated(belief: Belief, z: Tensor, readings: Tensor) -> tuple[Response, Response]:
-    """A plane plus a Gaussian process through the runs, and the same through half of them."""
-    inputs, process = belief.standardised(z), None
+    """A plane or else a Gaussian process through the runs, and the same through half of them."""
+    inputs = belief.standardised(z)
+
+    def as_response(function: Response) -> Response:
+        return lambda at: function(belief.standardised(at.flatten(0, -2))).unflatten(
+            0, at.shape[:-1]
+        )
+
     design = torch.cat([inputs, torch.ones_like(inputs[:, :1])], 1)
     plane = torch.linalg.lstsq(design, readings, driver="gelsd").solution
-    rest = readings - design @ plane
-    if rest.square().sum(1).mean() > _LINEAR**2:
-        process = SharedKernelGP(TiltedSum(z.shape[1], CPU, FIRST_RATE), FIRST_NUGGET)
-        process.tune(inputs, rest, n_steps=_TUNING_STEPS)
-
-    def through(n_runs: int) -> Response:
-        curved = copy.copy(process)
-        if curved is not None:
-            curved.condition(inputs[:n_runs], rest[:n_runs])
-
-        def response(points: Tensor) -> Tensor:
-            x = belief.standardised(points.flatten(0, -2))
-            values = torch.addmm(plane[-1], x, plane[:-1])
-            return (values if curved is None else values + curved.mean_at(x)).unflatten(
-                0, points.shape[:-1]
-            )
-
-        return response
-
-    return through(len(z)), through(len(z) // 2)
+    if (readings - design @ plane).square().sum(1).mean() <= _LINEAR**2:
+        return (as_response(lambda x: torch.addmm(plane[-1], x, plane[:-1])),) * 2
+    process = SharedKernelGP(TiltedSum(z.shape[1], CPU, FIRST_RATE), FIRST_NUGGET)
+    process.tune(inputs, readings, n_steps=_TUNING_STEPS)
+    rough = copy.copy(process)
+    process.condition(inputs, readings)
+    rough.condition(inputs[: len(z) // 2], readings[: len(z) // 2])
+    return as_response(process.mean_at), as_response(rough.mean_at)

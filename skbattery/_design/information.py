@@ -1,7 +1,7 @@
 """The expected information of readings with standard normal noise.
 
-Each imagined outcome gets its posterior by importance sampling, from Laplace's approximations at two
-peaks and from draws of the belief (Beck et al., Comput. Methods Appl. Mech. Eng. 334, 523, 2018).
+Each imagined outcome gets its posterior by importance sampling, from Laplace's approximations at
+two peaks and from the belief (after Beck et al., Comput. Methods Appl. Mech. Eng. 334, 523, 2018).
 The information is the mean fall in entropy, which is the same for all outcomes of a linear model.
 """
 
@@ -157,7 +157,7 @@ def _squared_distances(centres: Tensor, points: Tensor) -> Tensor:
 def _peak(
     belief: Belief, response: Response, z: Tensor, outcomes: Tensor, free: list[int]
 ) -> tuple[Tensor, Tensor, Tensor]:
-    """Each posterior's peak near ``z``, the log density there, and its precision's Cholesky factor."""
+    """Each posterior's peak near ``z``, its log density, and its precision's Cholesky factor."""
     lengths = z.new_tensor([0.0, 0.1, 0.4, 1.0])[:, None]
     for _ in range(_NEWTON_STEPS):
         curvature, step = _newton(belief, response, z, outcomes, free)
@@ -214,13 +214,14 @@ def _posteriors(
     entropy = log_evidence - (weights * log_joint).sum(1)
     parts = zip(weights.split([2 * _N_NEAR, far.shape[1]], 1), (near, far), strict=True)
     terms = [(w[:, None], belief.in_order(z)) for w, z in parts]
-    mean, square = (sum(w @ x**power for w, x in terms)[:, 0] for power in (1, 2))
+    mean, square = (torch.cat([w @ x**power for w, x in terms], 1).sum(1) for power in (1, 2))
 
-    is_sampled = weights.square().sum(1) < 1 / _FEWEST_DRAWS
+    lost = weights.square().sum(1)  # The share of the variance that the mean takes up.
+    is_sampled = lost < 1 / _FEWEST_DRAWS
     volume = constant - factor.diagonal(0, 1, 2).log().sum(1)
     plain = volume + len(free) / 2
-    widths = (square - mean**2).clamp(min=0).sqrt()
-    plain_widths = belief.in_order(near[:, :_N_NEAR]).std(1) / _WIDENING
+    widths = ((square - mean**2).clamp(min=0) / (1 - lost[:, None])).sqrt()
+    plain_widths = belief.in_order(first[:, None].lerp(near[:, :_N_NEAR], 1 / _WIDENING)).std(1)
     return Posteriors(
         log_evidence.where(is_sampled, log_evidence.maximum(height + volume)),
         entropy.where(is_sampled, plain),

@@ -2,12 +2,14 @@
 
 from __future__ import annotations
 
+import warnings
 from collections.abc import Mapping, Sequence
 from functools import partial
 from typing import TYPE_CHECKING, Any
 
 import numpy as np
 import torch
+from sklearn.exceptions import ConvergenceWarning
 from torch import Tensor
 
 from .._base import validation
@@ -28,6 +30,7 @@ if TYPE_CHECKING:
 _REPEAT_CORRELATION = 0.9
 # Beside the two likeliest, a model of less probability is not simulated.
 _NEGLIGIBLE = 1e-3
+_USUAL_RUNS = 128
 
 
 def rank_tests(
@@ -37,7 +40,7 @@ def rank_tests(
     params: Sequence[str] | None = None,
     n_tests: int | None = None,
     scale: float | None = None,
-    max_evals: int = 128,
+    max_evals: int | None = None,
     random_state: Any = None,
 ) -> pd.DataFrame:
     """Rank tests that have not been run by how much they are expected to teach.
@@ -63,8 +66,9 @@ def rank_tests(
         The size of the errors in the units of ``y``, where the noise model leaves it open. None
         takes that of the fitted curves in the same unit. Without any, it takes 10 mV under
         ``ModelError`` and 1 mV otherwise, or a few per cent of a curve that is no voltage.
-    max_evals : int, default=128
-        Simulations of each test, which a selector's models share.
+    max_evals : int, default=None
+        Simulations of each test, which a selector's models share. None is 128, or more where that
+        would leave fewer than four for each parameter.
     random_state : int, Generator, RandomState or None, default=None
 
     Returns
@@ -120,7 +124,12 @@ def rank_tests(
             else ParameterGain(beliefs[0], wanted, seed)
         )
     fewest = 2 * len(beliefs) * max(len(one.distribution.names) + 1 for one in beliefs)
+    max_evals = max(_USUAL_RUNS, 2 * fewest) if max_evals is None else max_evals
     validation.check_integer("max_evals", max_evals, fewest, 1024 * len(beliefs))
+
+    if not all(getattr(one, "converged_", True) for one in calibrators.values()):
+        message = "The fit has not converged, so the ranking rests on a rough posterior."
+        warnings.warn(message, ConvergenceWarning, stacklevel=2)
 
     noise, trials = ExpectedNoise(beliefs[0], scale), {}
     with shared_workers():

@@ -51,7 +51,7 @@ class Trial:
         noise: ExpectedNoise,
         n_runs: int,
     ) -> None:
-        """``test`` holds each model's simulator, the rows, and its own noise model if it has one."""
+        """``test`` holds each model's simulator, the rows, and any noise model of its own."""
         X, first = check_array(test[1], dtype=np.float64, input_name="X"), beliefs[0]
         pairs = zip(beliefs, test[0], strict=True)
         points, outputs, described = zip(
@@ -108,7 +108,7 @@ def _run(
         if len(outputs) < 2 * (z.shape[1] + 1):
             raise SimulationError(f"{failed}, which leaves too few: {reason}")
         message = f"{failed}, so its row rests on the others: {reason}"
-        warnings.warn(message, FailedSimulationWarning, stacklevel=6)
+        warnings.warn(message, FailedSimulationWarning, stacklevel=5)
     for shape in (shapes := {output.shape for output in outputs.values()}):
         if len(shapes) > 1 or len(shape) > 2 or shape[:1] != (len(X),):
             raise ValueError(f"The simulator gives shape {shape} for {len(X)} rows of X.")

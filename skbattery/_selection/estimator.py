@@ -122,7 +122,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
     """
 
     # Fits stored by earlier releases have none.
-    _cautions: Sequence[str] = ()
+    _cautions: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -253,7 +253,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
             f"the errors of {self.best_name_} and {self.names_[i]} overlap"
             for i in np.flatnonzero(overlap)
         ]
-        self._cautions = slow_test_cautions(fitted, self.best_name_)
+        self._cautions = tuple(slow_test_cautions(fitted, self.best_name_))
         self._obstacles += slow_test_obstacles(self.estimators_)
         self.converged_, self.decided_ = not unsure, not self._obstacles
 

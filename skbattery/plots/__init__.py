@@ -1,7 +1,7 @@
 """Displays of posteriors, predictions and evidence, on matplotlib.
 
-Each is made by ``from_estimator(..., ax=)``, keeps ``figure_`` and ``ax_``, and never shows or
-saves the figure itself.
+Each is made by ``from_estimator(..., ax=)`` or from a table. It keeps ``figure_`` and ``ax_``, and
+never shows or saves the figure itself.
 """
 
 from .._stored import publish
@@ -11,6 +11,7 @@ from ._correlation import CorrelationDisplay
 from ._evidence import EvidenceDisplay
 from ._gitt import GittDisplay
 from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
+from ._information import InformationDisplay
 from ._inverse import ClusterDisplay, CoverageDisplay
 from ._population import PopulationDisplay
 from ._predictive import PredictiveDisplay
@@ -27,6 +28,7 @@ __all__ = [
     "DrtDisplay",
     "EvidenceDisplay",
     "GittDisplay",
+    "InformationDisplay",
     "NyquistDisplay",
     "PopulationDisplay",
     "PredictiveDisplay",
