@@ -16,7 +16,7 @@ if TYPE_CHECKING:
     from ._selection.estimator import BasqModelSelector
     from ._statistics.posterior import Posterior
 
-__version__ = "0.1.0"
+__version__ = "0.3.0"
 __all__ = [
     "ActiveInverseSurrogate",
     "BasqModelSelector",

@@ -7,8 +7,10 @@ from typing import Any
 
 from sklearn.base import BaseEstimator
 
+from ._stored import Public
 
-class Storable(BaseEstimator):
+
+class Storable(BaseEstimator, metaclass=Public):
     """Gives the constructor's arguments that a pickle lacks their defaults on loading.
 
     So the default of a new argument must mean what the class did before it had that argument, or

@@ -4,7 +4,9 @@ A public class or function is stored under its public name, and any other as a m
 module. To move or rename one of the latter, change its entry. No entry is ever removed.
 """
 
+import copyreg
 import sys
+from abc import ABCMeta
 from importlib import import_module
 from typing import Any, TypeVar
 
@@ -12,6 +14,7 @@ T = TypeVar("T")
 
 # A stored name, and the module that defines it. A colon gives the name that it has there.
 HOMES = {
+    "ReadableDistribution": "_readable",
     "Report": "_base.report",
     "DirectCalibrator": "_calibration.direct.estimator",
     "SoberCalibrator": "_calibration.estimator",
@@ -92,9 +95,28 @@ _FORMER_MODULES = (
 sys.modules.update({f"skbattery.{name}": sys.modules[__name__] for name in _FORMER_MODULES})
 
 
+class Public(ABCMeta):
+    """The metaclass of public classes, which pickles name by ``stored`` and not by ``__module__``.
+
+    That attribute must stay true, since ``inspect`` finds a class's source by it.
+    """
+
+
+def _reduce_class(cls: Public) -> Any:
+    module = vars(cls).get("_stored_in")
+    return cls.__qualname__ if module is None else (member, (module, cls.__name__))
+
+
+copyreg.pickle(Public, _reduce_class)
+
+
+def member(module: str, name: str) -> Any:
+    return getattr(import_module(module), name)
+
+
 def stored(definition: T, module: str = __name__) -> T:
     """Have pickles name a class or function as a member of ``module``."""
-    definition.__module__ = module
+    setattr(definition, "_stored_in" if isinstance(definition, Public) else "__module__", module)
     return definition
 
 

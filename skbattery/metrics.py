@@ -27,6 +27,10 @@ def crps(y: ArrayLike, mean: ArrayLike, std: ArrayLike) -> float:
     -------
     float
 
+    See Also
+    --------
+    skbattery.metrics.neg_crps : The same as a scorer for scikit-learn.
+
     References
     ----------
     T. Gneiting and A. E. Raftery, Strictly Proper Scoring Rules, Prediction, and Estimation,
@@ -67,6 +71,10 @@ def neg_crps(estimator: Any, X: Any, y: ArrayLike) -> float:
     Returns
     -------
     float
+
+    See Also
+    --------
+    skbattery.metrics.crps : Scores a prediction with its band.
 
     Examples
     --------

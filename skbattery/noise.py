@@ -53,6 +53,11 @@ class ModelError(Storable):
         Make the stretches equal in the logarithm of that column. "auto" does so if the rows are
         spaced that way, as the frequencies of a spectrum are.
 
+    See Also
+    --------
+    skbattery.noise.Correlated : For a sensor that drifts.
+    skbattery.noise.PerExperiment : Gives each experiment its own noise model.
+
     Examples
     --------
     >>> PerExperiment([ModelError(), 1e-4])
@@ -83,6 +88,10 @@ class Relative(Storable):
     modulus : bool, default=False
         Take each row's Euclidean norm as the magnitude of all its outputs: ``|Z|`` for the real
         and imaginary part of an impedance.
+
+    See Also
+    --------
+    skbattery.noise.ModelError : The noise model for a measured cell.
 
     Examples
     --------
@@ -120,6 +129,10 @@ class Correlated(Storable):
     log : bool, default=False
         Take the decimal logarithm of that column as :math:`x`, as suits frequencies.
 
+    See Also
+    --------
+    skbattery.noise.ModelError : The noise model for a measured cell.
+
     Examples
     --------
     >>> from scipy.stats import loguniform
@@ -154,6 +167,10 @@ class PerExperiment(Storable):
     ----------
     noises : sequence
         One noise model per experiment, in their order.
+
+    See Also
+    --------
+    skbattery.models.JointSimulator : Several tests as one simulator.
 
     Examples
     --------

@@ -46,6 +46,11 @@ def normal_from_bounds(
     -------
     JointPrior
 
+    See Also
+    --------
+    skbattery.priors.correlated_normal : A normal prior from its covariance.
+    skbattery.priors.truncate : Confines a prior to bounds.
+
     Examples
     --------
     >>> prior = normal_from_bounds({"dU": (0.01, 0.2), "tau": (1e3, 1e7)}, log=True)
@@ -86,6 +91,10 @@ def correlated_normal(
     Returns
     -------
     JointPrior
+
+    See Also
+    --------
+    skbattery.priors.normal_from_bounds : A normal prior from bounds.
 
     Examples
     --------
@@ -132,6 +141,10 @@ def truncate(prior: Any, bounds: Mapping[str, tuple[float, float]]) -> JointPrio
     -------
     JointPrior
 
+    See Also
+    --------
+    skbattery.priors.combine : Joins priors over different parameters.
+
     Examples
     --------
     >>> from scipy.stats import norm
@@ -161,6 +174,10 @@ def combine(*priors: Any) -> JointPrior:
     Returns
     -------
     JointPrior
+
+    See Also
+    --------
+    skbattery.priors.truncate : Confines a prior to bounds.
 
     Examples
     --------

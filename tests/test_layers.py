@@ -23,6 +23,7 @@ EVERYWHERE = {
     "_experiments",
     "_fingerprint",
     "_numerics",
+    "_readable",
     "_storable",
     "_stored",
     "__version__",

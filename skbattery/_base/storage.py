@@ -3,11 +3,13 @@
 from __future__ import annotations
 
 from collections.abc import Callable
+from functools import cache
 from typing import Any
 
 import cloudpickle
 
 from .._fingerprint import fingerprint
+from .._readable import readable
 from .._storable import Storable
 
 FORMAT_VERSION = 3
@@ -47,12 +49,38 @@ MIGRATIONS: dict[int, Callable[[type, dict[str, Any]], dict[str, Any]]] = {
 _PLAIN = (type(None), bool, int, float, str)
 
 
+@cache
+def _printed_plainly(cls: Any) -> Any:
+    """scikit-learn breaks the lines only of an estimator that has its own ``__repr__``."""
+    members = {"__repr__": Storable.__repr__, "__module__": cls.__module__}
+    return type(cls)(cls.__name__, (cls,), members)
+
+
+def _shown(value: Any) -> Any:
+    """An estimator's twin for display, whose priors are readable at any depth."""
+    if type(value) in (list, tuple):
+        return type(value)(map(_shown, value))
+    if not isinstance(value, StoredEstimator):
+        return readable(value)
+    arguments = {name: _shown(one) for name, one in value.get_params(deep=False).items()}
+    twin = object.__new__(_printed_plainly(type(value)))
+    vars(twin).update(vars(value) | arguments)
+    return twin
+
+
 class StoredEstimator(Storable):
     """Seals each argument that is an object on pickling, and opens it only when it is first used.
 
     So an argument may hold lambdas at any depth, and results load even where a simulator's
     libraries are missing, or another release of scipy cannot read the prior's distributions.
     """
+
+    def __repr__(self, *limit: int, **named_limit: int) -> str:
+        return _shown(self).__repr__(*limit, **named_limit)
+
+    def _get_params_html(self, *arguments: Any, **named: Any) -> Any:
+        """The table of arguments in scikit-learn's diagram for notebooks."""
+        return Storable._get_params_html(_shown(self), *arguments, **named)  # noqa: SLF001
 
     def __getstate__(self) -> dict[str, Any]:
         state = dict(super().__getstate__())

@@ -154,6 +154,24 @@ default="uncertainty"
     n_features_in_ : int
     feature_names_in_ : ndarray of str
 
+    See Also
+    --------
+    skbattery.DirectCalibrator : The same for a simulator that takes microseconds.
+    skbattery.BasqModelSelector : Ranks several models by their evidence.
+    skbattery.noise.ModelError : The noise model for a measured cell.
+    skbattery.inspection.rank_tests : Says which test to run next.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
+    Adachi et al., *A Quadrature Approach for General-Purpose Batch Bayesian Optimization via
+    Probabilistic Lifting*, arXiv:2404.12219 (2024).
+
+    Adachi et al., *Fast Bayesian Inference with Batch Bayesian Quadrature via Kernel
+    Recombination*, arXiv:2206.04734 (2022).
+
     Examples
     --------
     >>> import numpy as np
@@ -167,7 +185,7 @@ default="uncertainty"
     (True, 3.0)
     """
 
-    # Fits stored by release 0.1.0 have none of these.
+    # Fits stored by earlier releases may have none of these.
     residuals_: np.ndarray | None = None
     _misfit: Misfit | None = None
     _coverage: Coverage | None = None

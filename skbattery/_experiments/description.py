@@ -11,13 +11,15 @@ from typing import Any
 import numpy as np
 from scipy.integrate import trapezoid
 
+from skbattery._stored import Public
+
 from .protocol import typical_current
 
 _SAME_RATE = 0.1
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
-class ExperimentDescription:
+class ExperimentDescription(metaclass=Public):
     """One test of a cell: its rows, what is measured, and the conditions under which it runs.
 
     A simulator returns a list of these from ``describe_experiments(X, params=None)``, with one for
@@ -55,6 +57,10 @@ class ExperimentDescription:
     own_parameters : dict of str to str, default={}
         The parameters that this test does not share with all others. Each maps the name that its
         ``simulator`` knows to the name in ``params``.
+
+    See Also
+    --------
+    skbattery.models.JointSimulator : Several tests as one simulator.
 
     Examples
     --------

@@ -128,6 +128,14 @@ class ActiveInverseSurrogate(TransformerMixin, RegressorMixin, SimulatingEstimat
     skbattery.features.CurveAligner : Makes curves of measurements that have their own times.
     PopulationCalibrator : The spread between like cells.
 
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
+    Adachi et al., *A Quadrature Approach for General-Purpose Batch Bayesian Optimization via
+    Probabilistic Lifting*, arXiv:2404.12219 (2024).
+
     Examples
     --------
     >>> import numpy as np

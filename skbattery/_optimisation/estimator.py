@@ -76,6 +76,15 @@ class SoberOptimizer(SimulatingEstimator):
     failures_ : DataFrame
         Parameters, kind and reason of each failed evaluation. The search avoids their region.
 
+    See Also
+    --------
+    skbattery.SoberCalibrator : The posterior and the evidence of one model.
+
+    References
+    ----------
+    Adachi et al., *A Quadrature Approach for General-Purpose Batch Bayesian Optimization via
+    Probabilistic Lifting*, arXiv:2404.12219 (2024).
+
     Examples
     --------
     >>> from scipy.stats import uniform

@@ -104,6 +104,15 @@ class EpCalibrator(Calibrator):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
 
+    See Also
+    --------
+    skbattery.SoberCalibrator : The posterior and the evidence of one model.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
     Examples
     --------
     >>> import numpy as np

@@ -106,6 +106,20 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
     n_features_in_ : int
     feature_names_in_ : ndarray of str
 
+    See Also
+    --------
+    skbattery.SoberCalibrator : The posterior and the evidence of one model.
+    skbattery.plots.EvidenceDisplay : Draws a ranking of models.
+    skbattery.inspection.rank_tests : Says which test to run next.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
+    Adachi et al., *Fast Bayesian Inference with Batch Bayesian Quadrature via Kernel
+    Recombination*, arXiv:2206.04734 (2022).
+
     Examples
     --------
     >>> import numpy as np

@@ -110,8 +110,7 @@ def is_understood(experiment: ExperimentDescription) -> bool:
 
     Of any other, scatter in the data may be detail that the simulator follows.
     """
-    is_own = type(experiment.simulator).__module__.startswith("skbattery.models.")
-    return is_own or experiment.current is not None
+    return experiment.current is not None
 
 
 def _quadrature(

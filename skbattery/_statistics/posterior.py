@@ -42,6 +42,11 @@ class Posterior(JointPrior):
         The prior that the fit started from.
     modes : tuple of (params, share)
         The separate peaks, largest share first.
+
+    See Also
+    --------
+    skbattery.plots.CornerDisplay : Draws a posterior, pair by pair.
+    skbattery.plots.ViolinDisplay : Draws each parameter's posterior.
     """
 
     def __init__(

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import ArrayLike
 
-from .._stored import stored
+from .._stored import Public, stored
 from .latent_map import Dependence, LatentMap
 from .marginals import (
     Marginal,
@@ -26,16 +26,21 @@ class FixedValue(NamedTuple):
     value: float
 
 
-class JointPrior:
+class JointPrior(metaclass=Public):
     """A distribution over named parameters, made by the functions in :mod:`skbattery.priors`.
 
     Attributes
     ----------
     names : tuple of str
         The parameters that vary, in the order of the columns of every array.
+
+    See Also
+    --------
+    skbattery.priors.combine : Joins priors over different parameters.
+    skbattery.priors.truncate : Confines a prior to bounds.
     """
 
-    __module__ = "skbattery.priors"
+    _stored_in = "skbattery.priors"
     _fixed: tuple[FixedValue, ...] = ()
 
     def __init__(

@@ -55,6 +55,10 @@ def fetch_a123(
         The attributes of :class:`skbattery.io.CyclingData`, and ``credit``. ``temperature`` is the
         chamber's, as the cell's was not logged.
 
+    See Also
+    --------
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
+
     Examples
     --------
     >>> cold = fetch_a123("profile", -15)  # doctest: +SKIP

@@ -62,7 +62,12 @@ def fetch_about_energy(
         with every measured row. The first is at rest, but shows a few mA. ``X`` and ``y`` are the
         times and voltages, and ``temperature`` is None, as the cell's was not logged.
         ``parameter_values`` is the path of the cell's BPX file, which needs the ``bpx`` extra to
-        simulate. Also ``credit``.
+        simulate. ``path`` is that of the test's CSV file, whose discharge is negative. Also
+        ``credit``.
+
+    See Also
+    --------
+    skbattery.models.PybammSimulator : A physical model over time.
 
     Examples
     --------
@@ -87,5 +92,6 @@ def fetch_about_energy(
         voltage=voltage,
         temperature=None,
         parameter_values=fetch(cell, _PARAMETER_SETS[cell]).absolute(),
+        path=path.absolute(),
         credit=_CREDIT,
     )

@@ -67,6 +67,11 @@ def fetch_baumhofer2014(
         ``cell_names`` and ``credit``. ``ep_sanyo_039`` lacks its first measurement, so its
         ``initial_capacity`` is the median of the other cells'.
 
+    See Also
+    --------
+    skbattery.models.KneeModel : An empirical law of capacity fade.
+    skbattery.datasets.make_knee_curve : A synthetic curve of capacity fade.
+
     Examples
     --------
     >>> X, y = fetch_baumhofer2014(0, return_X_y=True)  # doctest: +SKIP
@@ -126,6 +131,10 @@ def fetch_lgm50t_ageing(
         cycle, and ``y`` the loss of lithium inventory in %, from the authors' fits of slow curves.
         Also, by row, ``capacity`` (A·h at C/10), ``days`` and ``cell`` (its letter); the cells'
         mean ``temperature`` (°C); and ``credit``.
+
+    See Also
+    --------
+    skbattery.models.PybammAgeing : A physical model over many cycles.
 
     Examples
     --------

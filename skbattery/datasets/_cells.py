@@ -49,6 +49,10 @@ def load_cell(
         ``parameter_values``, ``options``, ``electrode`` and ``reference_position``, as plain
         data. The anode's values include the constants that ``sei=True`` needs.
 
+    See Also
+    --------
+    skbattery.models.PybammImpedance : A physical model over the frequency.
+
     Examples
     --------
     >>> from skbattery.datasets import load_cell

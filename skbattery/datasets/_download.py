@@ -11,13 +11,15 @@ from dataclasses import dataclass
 from pathlib import Path
 from urllib.parse import quote
 
+from .._stored import Public
+
 _TIMEOUT_SECONDS = 30
 _MAX_BYTES = 64 * 2**20
 # A server that is busy is asked again after so many seconds, or after those that it asks for.
 _BUSY, _PAUSES, _LONGEST_PAUSE = (429, 503), (1, 3, 9), 60
 
 
-class DatasetUnavailableError(OSError):
+class DatasetUnavailableError(OSError, metaclass=Public):
     """A data set is not on this computer, and was not or could not be downloaded."""
 
 

@@ -50,6 +50,10 @@ def make_discharge(
         ``X`` (n, 1), ``y``, the noise-free ``y_true``, the ``simulator`` and ``params`` that
         give it, and ``noise``. Also ``time``, ``current`` and ``voltage``, as from a reader.
 
+    See Also
+    --------
+    skbattery.models.PybammSimulator : A physical model over time.
+
     Examples
     --------
     >>> from skbattery.datasets import make_discharge
@@ -94,6 +98,10 @@ def make_relaxation(
     Bunch
         ``X`` (n, 1), ``y``, ``y_true``, ``simulator``, ``params``, ``noise`` and ``time``.
 
+    See Also
+    --------
+    skbattery.models.SiliconRelaxation : The voltage of a silicon electrode at rest.
+
     Examples
     --------
     >>> from skbattery.datasets import make_relaxation
@@ -134,6 +142,10 @@ def make_knee_curve(
     -------
     Bunch
         ``X`` (n, 1), ``y``, ``y_true``, ``simulator``, ``params``, ``noise`` and ``cycle``.
+
+    See Also
+    --------
+    skbattery.models.KneeModel : An empirical law of capacity fade.
 
     Examples
     --------
@@ -181,6 +193,10 @@ def make_impedance(
     Bunch
         ``X`` (n, 1), ``y`` (n, 2), ``y_true``, ``simulator``, ``params`` and ``noise``. Also
         ``frequency`` and complex ``impedance``, as from a reader.
+
+    See Also
+    --------
+    skbattery.models.EquivalentCircuit : Any circuit, over the frequency.
 
     Examples
     --------

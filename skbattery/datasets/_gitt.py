@@ -80,6 +80,10 @@ def fetch_gitt_three_electrode(
         ``time`` (s), ``current`` (A, positive on the cell's discharge) and ``voltage`` (V), each of
         shape (n,). Also ``X``, ``y`` and ``credit``.
 
+    See Also
+    --------
+    skbattery.fit_gitt : Analyses a whole GITT.
+
     Examples
     --------
     >>> cathode = fetch_gitt_three_electrode("positive")  # doctest: +SKIP

@@ -85,6 +85,10 @@ def fetch_lgm50_discharge(
         marks the end of the current, whose voltage is still that under load. Also ``rest_start``
         (s) and ``credit``.
 
+    See Also
+    --------
+    skbattery.models.PybammSimulator : A physical model over time.
+
     Examples
     --------
     >>> data = fetch_lgm50_discharge(1.0)  # doctest: +SKIP
@@ -130,6 +134,10 @@ def fetch_lgm50_pulse(
         As from :func:`fetch_lgm50_discharge`. ``voltage[0]`` is the rest voltage, and
         ``temperature`` is NaN in the few rows where it was not logged.
 
+    See Also
+    --------
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
+
     Examples
     --------
     >>> pulse = fetch_lgm50_pulse(5)  # doctest: +SKIP
@@ -166,6 +174,10 @@ def fetch_lgm50_ocv(
     Bunch
         ``soc`` (0 to 1), ``voltage`` and ``hysteresis`` (V), each of shape (101,); the first two
         as ``X`` and ``y``; and ``credit``.
+
+    See Also
+    --------
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
 
     Examples
     --------
@@ -204,6 +216,10 @@ def fetch_lgm50_relaxation(
     -------
     Bunch
         As from :func:`fetch_lgm50_discharge`, with every row in ``X`` and ``y``.
+
+    See Also
+    --------
+    skbattery.models.SiliconRelaxation : The voltage of a silicon electrode at rest.
 
     Examples
     --------

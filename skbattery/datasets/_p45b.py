@@ -50,6 +50,10 @@ def fetch_p45b_ageing(
         V over the share ``x`` of the half cell's capacity, counted as the cell charges. Also
         ``credit``.
 
+    See Also
+    --------
+    skbattery.models.ElectrodeBalance : The degradation modes from slow check-ups.
+
     Examples
     --------
     >>> from skbattery.models import ElectrodeBalance

@@ -77,6 +77,10 @@ def fetch_panasonic_test(
         ``time`` (s), ``current`` (A, discharge positive), ``voltage`` (V), ``temperature`` (°C) and
         ``charge`` (A·h removed), each of shape (n,). Also ``X``, ``y`` and ``credit``.
 
+    See Also
+    --------
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
+
     Examples
     --------
     >>> pulses = fetch_panasonic_test("pulses")  # doctest: +SKIP
@@ -122,6 +126,10 @@ def fetch_panasonic_spectrum(
     Bunch
         ``frequency`` (Hz) and complex ``impedance`` (ohm) of shape (n,), also as ``X`` (n, 1) and
         ``y`` (n, 2). Also ``credit``.
+
+    See Also
+    --------
+    skbattery.models.EquivalentCircuit : Any circuit, over the frequency.
 
     Examples
     --------

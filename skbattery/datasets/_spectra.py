@@ -83,6 +83,10 @@ def fetch_gunther2025(
         ``fit_window`` the frequency range that the source fits, and ``cell`` the name for
         :func:`load_cell`. Also ``direction`` and ``credit``.
 
+    See Also
+    --------
+    skbattery.models.PybammImpedance : A physical model over the frequency.
+
     Examples
     --------
     >>> spectrum = fetch_gunther2025(80, 1, bins_per_decade=10)  # doctest: +SKIP
@@ -123,6 +127,10 @@ def fetch_kuhn2026(
     -------
     Bunch
         As from :func:`fetch_gunther2025`, without ``ocv``.
+
+    See Also
+    --------
+    skbattery.models.PybammImpedance : A physical model over the frequency.
 
     Examples
     --------

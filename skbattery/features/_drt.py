@@ -50,6 +50,11 @@ class DistributionOfRelaxationTimes(ClassNamePrefixFeaturesOutMixin, Transformer
     n_features_in_ : int
         Twice the number of frequencies.
 
+    See Also
+    --------
+    skbattery.features.DrtPeakDistance : Compares two spectra by their peaks.
+    skbattery.plots.DrtDisplay : Draws a distribution of relaxation times.
+
     Examples
     --------
     >>> import numpy as np

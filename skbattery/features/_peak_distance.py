@@ -29,6 +29,15 @@ class DrtPeakDistance(Storable):
     min_share : float, default=0.02
         Peaks with less than this share of the distribution's area are ignored.
 
+    See Also
+    --------
+    skbattery.features.DistributionOfRelaxationTimes : Writes a spectrum as a density of RC pairs.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
     Examples
     --------
     >>> import numpy as np

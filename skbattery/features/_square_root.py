@@ -31,6 +31,15 @@ class SquareRootFit(TransformerMixin, Storable):
     n_features_in_ : int
         The number of times.
 
+    See Also
+    --------
+    skbattery.ActiveInverseSurrogate : Turns many curves into parameters.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
     Examples
     --------
     >>> from skbattery.features import SquareRootFit

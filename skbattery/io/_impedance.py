@@ -7,6 +7,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._stored import Public
 from ._selection import narrow
 from ._sweeps import choose_sweep, number_sweeps, read_labels
 from ._tables.columns import Quantity, Vocabulary, find_label
@@ -53,7 +54,7 @@ _REQUIRED = [(axis, *form) for axis in ("frequency", "angular frequency") for fo
 
 
 @dataclass(frozen=True, eq=False)
-class ImpedanceData:
+class ImpedanceData(metaclass=Public):
     """A spectrum, as :func:`read_impedance` returns it.
 
     Attributes
@@ -68,6 +69,10 @@ class ImpedanceData:
         The file's columns that describe whole spectra, such as a cycle number or a state of
         charge, under their headings and in their own units. A voltage or temperature that
         drifts during a sweep is given as its median.
+
+    See Also
+    --------
+    skbattery.io.read_impedance : Reads a spectrum.
     """
 
     frequency: np.ndarray
@@ -171,6 +176,10 @@ def read_impedance(
     ImpedanceData
         ``frequency`` in hertz and complex ``impedance`` in ohms, and ``X`` and ``y`` for
         estimators.
+
+    See Also
+    --------
+    skbattery.io.read_cycling : Reads time, current and voltage.
 
     Examples
     --------

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 from scipy.interpolate import PchipInterpolator
 from scipy.stats import arcsine, loguniform, uniform
 
+from skbattery._readable import readable
 from skbattery.models._base import (
     VOLTAGE,
     ClosedFormModel,
@@ -70,6 +71,10 @@ class ElectrodeBalance(ClosedFormModel):
         lithiation from 0 to 1. Measured curves are smoothed, and made monotone.
     aged : bool, default=False
         Whether :meth:`default_prior` includes the three losses. :meth:`replay` sets it.
+
+    See Also
+    --------
+    skbattery.models.PybammAgeing : A physical model over many cycles.
 
     Examples
     --------
@@ -141,7 +146,7 @@ class ElectrodeBalance(ClosedFormModel):
             raise ValueError("X must span the charge that the test moves, but is constant.")
         prior = dict.fromkeys(_MODES, loguniform(*(np.ptp(charged) * np.array(_AMOUNTS))))
         losses = dict.fromkeys(_MODES.values(), uniform(0, _LARGEST_LOSS)) if self.aged else {}
-        return prior | losses | {_START: arcsine()}
+        return readable(prior | losses | {_START: arcsine()})
 
     @property
     def parameter_names(self) -> list[str]:

@@ -14,6 +14,7 @@ from sklearn.utils.metaestimators import available_if
 
 from skbattery._experiments import ExperimentDescription, experiments_of, from_labels, is_joint
 from skbattery._fingerprint import fingerprint
+from skbattery._readable import readable
 from skbattery._storable import Storable
 from skbattery.models._base import Params, is_column, measured_values, reject_unknown
 from skbattery.models._export import shared_cell
@@ -44,6 +45,10 @@ class JointSimulator(Storable):
     experiments : list of (str, callable)
         Names and simulators. ``set_params`` reaches one's settings as ``<name>__<setting>``, and
         a plain ``<setting>``, such as ``model``, in all that have it.
+
+    See Also
+    --------
+    skbattery.noise.PerExperiment : Gives each experiment its own noise model.
 
     Examples
     --------
@@ -266,7 +271,7 @@ class JointSimulator(Storable):
             for key, distribution in found.items():
                 is_own = key in getattr(simulator, "own_parameters", ())
                 offered.setdefault(f"{name}__{key}" if is_own else key, []).append(distribution)
-        return {name: _covering(name, priors) for name, priors in offered.items()}
+        return readable({name: _covering(name, priors) for name, priors in offered.items()})
 
     @available_if(_has("to_parameter_values"))
     def to_parameter_values(self, params: Params) -> Any:

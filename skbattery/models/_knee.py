@@ -24,6 +24,16 @@ class KneeModel(ClosedFormModel):
     n_knees : int, default=1
         Number of knees. With 0 the model is a straight line.
 
+    See Also
+    --------
+    skbattery.models.PybammAgeing : A physical model over many cycles.
+    skbattery.PopulationCalibrator : The spread between like cells.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
     Examples
     --------
     >>> from skbattery.models import KneeModel

@@ -43,6 +43,11 @@ class Pulse(Storable):
         Whether ``X`` counts from the start or the end of the pulse. The instant of switching
         belongs to the pulse with ``"start"``, and to the rest with ``"end"``.
 
+    See Also
+    --------
+    skbattery.models.PybammSimulator : A physical model over time.
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
+
     Examples
     --------
     >>> from skbattery.models import Pulse

@@ -20,6 +20,15 @@ class SiliconRelaxation(ClosedFormModel):
     change ``dU`` in V, of either sign, the ``slope`` :math:`b` in V and the time scale ``tau`` in
     s. In the logarithmic phase the voltage moves by :math:`b / 2` per factor e in time.
 
+    See Also
+    --------
+    skbattery.datasets.make_relaxation : A synthetic rest of a silicon electrode.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
     Examples
     --------
     >>> from skbattery.models import SiliconRelaxation

@@ -80,6 +80,16 @@ class SeiGrowth(ClosedFormModel):
     discharge_hours : float, default=14
         Length of the nightly discharge.
 
+    See Also
+    --------
+    skbattery.SoberOptimizer : Finds the best value of an expensive function.
+    skbattery.models.PybammAgeing : A physical model over many cycles.
+
+    References
+    ----------
+    Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model
+    Selection for Battery Simulators*.
+
     Examples
     --------
     >>> from skbattery.models import SeiGrowth

@@ -9,13 +9,13 @@ from ._convergence import ConvergenceDisplay
 from ._corner import CornerDisplay
 from ._correlation import CorrelationDisplay
 from ._evidence import EvidenceDisplay
-from ._gitt import GittDisplay
 from ._impedance import BodeDisplay, DrtDisplay, NyquistDisplay
-from ._information import InformationDisplay
 from ._inverse import ClusterDisplay, CoverageDisplay
 from ._population import PopulationDisplay
 from ._predictive import PredictiveDisplay
-from ._validation import ValidationDisplay
+from ._tables.gitt import GittDisplay
+from ._tables.information import InformationDisplay
+from ._tables.validation import ValidationDisplay
 from ._violin import ViolinDisplay
 
 __all__ = [

@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._stored import Public
 from ._axes import axes_grid, scale_axis, scale_for_nats
 from ._draws import fitted
 from ._evidence import is_likelihood_free
@@ -16,7 +17,7 @@ _TITLES = {"rmse": "Best RMSE [unit of y]", "change": "Change in the pass [poste
 _LOGARITHMIC = ("rmse", "change")
 
 
-class ConvergenceDisplay:
+class ConvergenceDisplay(metaclass=Public):
     """One panel for each quantity in a fit's ``history_``, over the number of simulations.
 
     The log-evidence is shown as its distance from the last value. Before the final check it is
@@ -33,6 +34,10 @@ class ConvergenceDisplay:
     ----------
     figure_ : Figure
     ax_ : ndarray of Axes of shape (n_quantities,)
+
+    See Also
+    --------
+    skbattery.plots.PredictiveDisplay : Draws a prediction beside the data.
 
     Examples
     --------

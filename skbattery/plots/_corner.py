@@ -11,6 +11,7 @@ from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 from scipy.ndimage import gaussian_filter
 
+from .._stored import Public
 from ._axes import axes_grid, scale_axis
 from ._draws import N_SAMPLES, columns_of, from_plotted, outline, posterior_of, to_plotted
 from ._labels import Labels, label_for
@@ -21,7 +22,7 @@ _PRIOR_STYLE: dict[str, Any] = {"color": "0.4", "linestyle": "--", "linewidth": 
 _TRUTH_STYLE: dict[str, Any] = {"color": "C3", "linewidth": 1.0}
 
 
-class CornerDisplay:
+class CornerDisplay(metaclass=Public):
     """Each parameter's posterior beside its prior, and each pair's 68 % and 95 % regions.
 
     Posterior and prior are each scaled to their own peak. A prior that is flat across a panel
@@ -40,6 +41,11 @@ class CornerDisplay:
     figure_ : Figure
     ax_ : ndarray of Axes of shape (n_params, n_params)
         Those above the diagonal are switched off.
+
+    See Also
+    --------
+    skbattery.plots.ViolinDisplay : Draws each parameter's posterior.
+    skbattery.plots.CorrelationDisplay : Draws the parameters' correlations.
 
     Examples
     --------

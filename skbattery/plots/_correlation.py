@@ -7,6 +7,7 @@ from typing import Any, Self
 
 import numpy as np
 
+from .._stored import Public
 from ._axes import single_axes
 from ._draws import N_SAMPLES, columns_of, posterior_of, to_plotted
 from ._labels import Labels, label_for
@@ -14,7 +15,7 @@ from ._labels import Labels, label_for
 _MOST_ANNOTATED = 15
 
 
-class CorrelationDisplay:
+class CorrelationDisplay(metaclass=Public):
     """A correlation matrix. Pairs near +1 or -1 are interchangeable within their error bars.
 
     Parameters
@@ -27,6 +28,10 @@ class CorrelationDisplay:
     figure_ : Figure
     ax_ : Axes
     im_ : AxesImage
+
+    See Also
+    --------
+    skbattery.plots.CornerDisplay : Draws a posterior, pair by pair.
 
     Examples
     --------

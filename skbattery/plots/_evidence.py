@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 from numpy.typing import ArrayLike
 
+from .._stored import Public
 from ._axes import scale_for_nats, single_axes
 from ._draws import fitted
 from ._labels import Labels, label_for
 
 
-class EvidenceDisplay:
+class EvidenceDisplay(metaclass=Public):
     """Each model's log-evidence below the highest, with bars of two standard deviations.
 
     Each value stands on the right with one deviation. An open marker is a fit that has not
@@ -32,6 +33,11 @@ class EvidenceDisplay:
     ----------
     figure_ : Figure
     ax_ : Axes
+
+    See Also
+    --------
+    skbattery.BasqModelSelector : Ranks several models by their evidence.
+    skbattery.plots.ValidationDisplay : Draws the errors on left-out tests.
 
     Examples
     --------

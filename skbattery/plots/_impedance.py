@@ -2,7 +2,7 @@
 
 from __future__ import annotations
 
-from abc import ABC, abstractmethod
+from abc import abstractmethod
 from typing import Any, Self
 
 import numpy as np
@@ -10,6 +10,7 @@ from matplotlib.axes import Axes
 from numpy.typing import ArrayLike
 from sklearn.base import clone
 
+from .._stored import Public
 from ..features import DistributionOfRelaxationTimes
 from ._axes import axes_grid, scale_axis, single_axes
 from ._curves import add_density_bar, draw_curves, draw_points
@@ -17,7 +18,7 @@ from ._draws import fitted, simulate_draws
 from ._labels import literal
 
 
-class _SpectrumDisplay(ABC):
+class _SpectrumDisplay(metaclass=Public):
     def __init__(
         self,
         frequency: np.ndarray,
@@ -119,6 +120,11 @@ class NyquistDisplay(_SpectrumDisplay):
     figure_ : Figure
     ax_ : Axes
 
+    See Also
+    --------
+    skbattery.plots.BodeDisplay : Draws a spectrum over the frequency.
+    skbattery.plots.DrtDisplay : Draws a distribution of relaxation times.
+
     Examples
     --------
     >>> NyquistDisplay.from_spectrum([1, 10], [2 - 1j, 1 - 0.5j]).ax_.get_ylabel()
@@ -152,6 +158,10 @@ class BodeDisplay(_SpectrumDisplay):
     figure_ : Figure
     ax_ : ndarray of Axes of shape (2,)
         Modulus and phase.
+
+    See Also
+    --------
+    skbattery.plots.NyquistDisplay : Draws a spectrum in the complex plane.
 
     Examples
     --------
@@ -193,6 +203,10 @@ class DrtDisplay(_SpectrumDisplay):
     ax_ : Axes
     drt_ : DistributionOfRelaxationTimes
         Fitted to the measurement.
+
+    See Also
+    --------
+    skbattery.features.DistributionOfRelaxationTimes : Writes a spectrum as a density of RC pairs.
 
     Examples
     --------

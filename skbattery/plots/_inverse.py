@@ -9,11 +9,12 @@ import numpy as np
 from matplotlib.lines import Line2D
 from scipy import stats
 
+from .._stored import Public
 from ._axes import axes_grid, scale_axis, single_axes
 from ._labels import Labels, label_for
 
 
-class ClusterDisplay:
+class ClusterDisplay(metaclass=Public):
     """The training parameters in pairs, coloured by cluster, with each cluster's centre.
 
     Parameters
@@ -27,6 +28,11 @@ class ClusterDisplay:
     figure_ : Figure
     ax_ : ndarray of Axes of shape (n_params - 1, n_params - 1)
         Those above the diagonal are switched off. A single parameter gets one panel.
+
+    See Also
+    --------
+    skbattery.ActiveInverseSurrogate : Turns many curves into parameters.
+    skbattery.plots.CorrelationDisplay : Draws the parameters' correlations.
 
     Examples
     --------
@@ -112,7 +118,7 @@ class ClusterDisplay:
         self.ax_[0, -1].legend(handles=handles, frameon=False, fontsize="small", **place)
 
 
-class CoverageDisplay:
+class CoverageDisplay(metaclass=Public):
     """How often central intervals of each level hold the truth.
 
     A line below the grey band means intervals that are too narrow; one above it, too wide.
@@ -128,6 +134,10 @@ class CoverageDisplay:
     ax_ : Axes
     lines_ : list of Line2D
         One per parameter, in per cent.
+
+    See Also
+    --------
+    skbattery.ActiveInverseSurrogate : Turns many curves into parameters.
 
     Examples
     --------

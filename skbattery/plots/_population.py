@@ -9,13 +9,15 @@ from typing import Any, Self
 import numpy as np
 from sklearn.utils.validation import check_is_fitted
 
+from skbattery._stored import Public
+
 from ._axes import axes_grid, scale_axis
 from ._labels import Labels, label_for
 
 _MAX_COLUMNS = 3
 
 
-class PopulationDisplay:
+class PopulationDisplay(metaclass=Public):
     """For each parameter, the cells in rising order, before the range of their population.
 
     Each cell has its median and its interval twice: from its own fit, and given all cells.
@@ -31,6 +33,10 @@ class PopulationDisplay:
     ----------
     figure_ : Figure
     ax_ : ndarray of Axes of shape (n_params,)
+
+    See Also
+    --------
+    skbattery.PopulationCalibrator : The spread between like cells.
 
     Examples
     --------

@@ -11,13 +11,14 @@ from numpy.typing import ArrayLike
 from sklearn.utils import _safe_indexing, check_array, check_consistent_length
 
 from .._experiments import Curve, curves, experiments_of
+from .._stored import Public
 from ._axes import axes_grid, scale_axis
 from ._curves import add_density_bar, draw_curves, draw_points
 from ._draws import fitted, simulate_draws
 from ._labels import label_for, unit_of
 
 
-class PredictiveDisplay:
+class PredictiveDisplay(metaclass=Public):
     """The predictive posterior, coloured by density, with the data and their residuals.
 
     The lower panel shows the data minus the predictive mean. About 95 % of its points should lie
@@ -40,6 +41,11 @@ class PredictiveDisplay:
     figure_ : Figure
     ax_, residual_ax_ : Axes
     lines_ : LineCollection
+
+    See Also
+    --------
+    skbattery.plots.ValidationDisplay : Draws the errors on left-out tests.
+    skbattery.plots.NyquistDisplay : Draws a spectrum in the complex plane.
 
     Examples
     --------

@@ -8,12 +8,13 @@ from typing import Any, Self
 import numpy as np
 from matplotlib.patches import Patch
 
+from .._stored import Public
 from ._axes import scale_axis, single_axes
 from ._draws import N_SAMPLES, columns_of, from_plotted, outline, posterior_of, to_plotted
 from ._labels import Labels, label_for
 
 
-class ViolinDisplay:
+class ViolinDisplay(metaclass=Public):
     """A parameter's posteriors side by side, each with its median and 95 % interval.
 
     Parameters
@@ -27,6 +28,10 @@ class ViolinDisplay:
     ----------
     figure_ : Figure
     ax_ : Axes
+
+    See Also
+    --------
+    skbattery.plots.CornerDisplay : Draws a posterior, pair by pair.
 
     Examples
     --------

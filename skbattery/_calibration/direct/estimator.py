@@ -61,6 +61,10 @@ class DirectCalibrator(SoberCalibrator):
     failures_ : DataFrame
         About the first thousand of the ``n_failed_`` failed simulations.
 
+    See Also
+    --------
+    skbattery.SoberCalibrator : The posterior and the evidence of one model.
+
     Examples
     --------
     >>> import numpy as np

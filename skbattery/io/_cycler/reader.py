@@ -9,6 +9,7 @@ from numbers import Real
 import numpy as np
 from numpy.typing import ArrayLike
 
+from ..._stored import Public
 from .._selection import narrow
 from .._tables.columns import Vocabulary
 from .._tables.source import Source
@@ -34,7 +35,7 @@ _OF_ANODE = re.compile(r"negative electrode|anode", re.IGNORECASE)
 
 
 @dataclass(frozen=True, eq=False)
-class CyclingData:
+class CyclingData(metaclass=Public):
     """A measurement in time, as :func:`read_cycling` returns it.
 
     Attributes
@@ -54,6 +55,10 @@ class CyclingData:
     inserted : bool ndarray of shape (n,) or None
         The rows that the reader added to put a sparsely logged switch in its place. Their
         voltage is a copy, not a measurement. None if there are no such rows.
+
+    See Also
+    --------
+    skbattery.io.read_cycling : Reads time, current and voltage.
     """
 
     time: np.ndarray
@@ -205,6 +210,10 @@ def read_cycling(
     CyclingData
         ``time``, ``current`` (discharge positive) and ``voltage`` in SI units, and ``X`` and
         ``y`` for estimators. Dates count from the first row; other times keep their origin.
+
+    See Also
+    --------
+    skbattery.io.read_impedance : Reads a spectrum.
 
     Examples
     --------

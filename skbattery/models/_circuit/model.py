@@ -8,6 +8,7 @@ from typing import Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbattery._readable import readable
 from skbattery.models._base import (
     IMPEDANCE,
     ClosedFormModel,
@@ -64,6 +65,12 @@ class EquivalentCircuit(ClosedFormModel):
     ----------
     circuit : str, default="R-RC"
 
+    See Also
+    --------
+    skbattery.models.PybammImpedance : A physical model over the frequency.
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
+    skbattery.io.read_impedance : Reads a spectrum.
+
     Examples
     --------
     >>> from skbattery.models import EquivalentCircuit
@@ -106,7 +113,14 @@ class EquivalentCircuit(ClosedFormModel):
         """Return a prior over all values at which each element could show in a spectrum.
 
         It depends on the range of the frequencies and of the modulus alone, and gives like
-        parameters of all circuits the same distribution. :doc:`/howto/circuits` has the ranges.
+        parameters of all circuits the same distribution. With the angular frequencies ω:
+
+        - A resistance is log-uniform from a hundredth of the least modulus to 100 times the most.
+        - A capacitance, an inductance and the size of a CPE or a Warburg element are log-uniform
+          over the values that give such a modulus at some measured frequency.
+        - A time constant is log-uniform from 0.01 over the highest ω to 100 over the lowest.
+        - An exponent is uniform from 0.2 to 1, and that of ``La`` from 0.5.
+        - The φ of ``Gs`` and the a of ``T`` are log-uniform from 0.01 to 100.
 
         Parameters
         ----------
@@ -127,7 +141,7 @@ class EquivalentCircuit(ClosedFormModel):
             )
         quantities = dict(self._read().network.parameters())
         return {
-            name: prior_for(quantities[name], w, modulus[modulus > 0])
+            name: readable(prior_for(quantities[name], w, modulus[modulus > 0]))
             for name in self.parameter_names
         }
 

@@ -44,6 +44,11 @@ class PybammAgeing(BasePybamm):
     initial_soc, overrides, mesh, tolerance, legacy
         As in :class:`PybammSimulator`.
 
+    See Also
+    --------
+    skbattery.models.ElectrodeBalance : The degradation modes from slow check-ups.
+    skbattery.models.KneeModel : An empirical law of capacity fade.
+
     Notes
     -----
     Where a cell has lost over a quarter of its lithium and its cycle can no longer be solved, the

@@ -43,6 +43,11 @@ class PybammImpedance(BasePybamm):
         Numbers of mesh points that replace the defaults: 40 in a particle, packed towards its
         surface, and 20 in each layer, packed towards the faces of the electrodes.
 
+    See Also
+    --------
+    skbattery.models.EquivalentCircuit : Any circuit, over the frequency.
+    skbattery.models.PybammSimulator : A physical model over time.
+
     Examples
     --------
     >>> from skbattery.models import PybammImpedance

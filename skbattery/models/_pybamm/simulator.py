@@ -59,6 +59,12 @@ class PybammSimulator(BasePybamm):
         Solve as earlier releases did: on a uniform particle mesh, which is coarse for slow
         diffusion, and without the heat of mixing. Simulators that they stored have this set.
 
+    See Also
+    --------
+    skbattery.models.TheveninCircuit : A circuit over time, which needs no parameter set.
+    skbattery.models.PybammImpedance : A physical model over the frequency.
+    skbattery.models.PybammAgeing : A physical model over many cycles.
+
     Notes
     -----
     When a discharge reaches the lower voltage cut-off, or a charge the upper one, the cell is

@@ -10,6 +10,7 @@ from typing import TYPE_CHECKING, Any
 import numpy as np
 from numpy.typing import ArrayLike
 
+from skbattery._readable import readable
 from skbattery._stored import stored
 from skbattery.models._arrhenius import ENERGY
 from skbattery.models._base import (
@@ -129,6 +130,12 @@ class TheveninCircuit(ClosedFormModel):
         From -1 after a discharge to 1 after a charge, or a parameter's name. None is 1 for a full
         cell, -1 for an empty one, and linear between them.
 
+    See Also
+    --------
+    skbattery.models.PybammSimulator : A physical model over time.
+    skbattery.models.EquivalentCircuit : Any circuit, over the frequency.
+    skbattery.fit_gitt : Analyses a whole GITT.
+
     Examples
     --------
     >>> from skbattery.models import Pulse, TheveninCircuit
@@ -215,7 +222,18 @@ class TheveninCircuit(ClosedFormModel):
     def default_prior(self, X: ArrayLike, y: ArrayLike) -> dict[str, Any]:
         """Return a prior for all of the circuit's parameters, scaled to a measured test.
 
-        :doc:`/howto/pulses` has the ranges.
+        - A resistance is log-uniform from 0.001 to 10 times the voltage's range over the peak
+          current.
+        - A time constant is log-uniform from the rows' short intervals to the test's length. That
+          of a single RC pair beside diffusion is at most 300 s.
+        - A factor at a knot is log-normal, with 95 % within a factor of 7.
+        - The capacity is log-uniform from 0.7 to 1.3 times the slow test's. With a table or a
+          function as ``ocv``, it runs from 0.7 to 1,000 times the charge that the test moves.
+        - ``tau_diffusion`` is log-uniform from 10 to 100,000 s, and ``hysteresis_rate`` from 3 to
+          1,000.
+        - An activation energy is normal, with a mean of 30 kJ/mol and a deviation of 20 kJ/mol.
+        - The constant share of ``R0`` and a named initial state are uniform over their whole range.
+          A named ``ocv`` is uniform over three times the voltage's range.
 
         Parameters
         ----------
@@ -245,7 +263,7 @@ class TheveninCircuit(ClosedFormModel):
         for role in ("ocv", "initial_soc", "capacity", "initial_hysteresis"):
             if isinstance(name := getattr(self, role), str) and name in self.parameter_names:
                 prior[name] = roles[role]
-        return prior
+        return readable(prior)
 
     def to_table(self, params: Params) -> pd.DataFrame:
         """Return the open-circuit voltage and the elements over the state of charge.

@@ -7,14 +7,16 @@ from typing import Any, Self
 import numpy as np
 from matplotlib.patches import Patch
 
-from ._axes import axes_grid, scale_axis
-from ._labels import Labels, label_for
+from skbattery._stored import Public
+
+from .._axes import axes_grid, scale_axis
+from .._labels import Labels, label_for
 
 _NEEDED = ("information", "information_std", "beyond", "cut_off")
 _WIDTH = " (width)"
 
 
-class InformationDisplay:
+class InformationDisplay(metaclass=Public):
     """Each test's expected information as a bar, beside the width that each interval would keep.
 
     A hatched bar is a test beyond the fitted range, and "cut-off" follows the name of one that may
@@ -29,6 +31,10 @@ class InformationDisplay:
     ----------
     figure_ : Figure
     ax_ : ndarray of Axes of shape (2,) or (1,)
+
+    See Also
+    --------
+    skbattery.inspection.rank_tests : Says which test to run next.
 
     Examples
     --------

@@ -8,13 +8,14 @@ import numpy as np
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from ._axes import scale_axis, single_axes
-from ._labels import Labels, label_for
+from ..._stored import Public
+from .._axes import scale_axis, single_axes
+from .._labels import Labels, label_for
 
 _NEEDED = ("rmse", "half_width", "in_band", "beyond")
 
 
-class ValidationDisplay:
+class ValidationDisplay(metaclass=Public):
     """Each left-out test's RMSE as a bar, beside the half-width of the band that it was given.
 
     The share of its rows within the band stands on the right. A hatched bar is a test beyond the
@@ -29,6 +30,10 @@ class ValidationDisplay:
     ----------
     figure_ : Figure
     ax_ : Axes
+
+    See Also
+    --------
+    skbattery.plots.PredictiveDisplay : Draws a prediction beside the data.
 
     Examples
     --------

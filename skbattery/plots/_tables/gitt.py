@@ -4,13 +4,14 @@ from __future__ import annotations
 
 from typing import Any, Self
 
-from ._axes import axes_grid, scale_axis
+from ..._stored import Public
+from .._axes import axes_grid, scale_axis
 
 _OCV, _RESISTANCE = "Open-circuit voltage [V]", "Resistance [Ohm]"
 _TIME, _DIFFUSIVITY = "Diffusion time [s]", "Diffusivity [m2.s-1]"
 
 
-class GittDisplay:
+class GittDisplay(metaclass=Public):
     """The open-circuit voltage, the resistance and the diffusion of each pulse, with intervals.
 
     The last panel has the diffusivity if the table does, and else the diffusion time. A hollow
@@ -25,6 +26,10 @@ class GittDisplay:
     ----------
     figure_ : Figure
     ax_ : ndarray of Axes of shape (3,)
+
+    See Also
+    --------
+    skbattery.fit_gitt : Analyses a whole GITT.
 
     Examples
     --------

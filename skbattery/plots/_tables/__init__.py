@@ -1,0 +1,1 @@
+"""Displays of the tables that other functions return."""
