@@ -24,7 +24,7 @@ html_theme = "pydata_sphinx_theme"
 html_title = project
 html_static_path, html_css_files = ["_static"], ["wide.css"]
 html_show_sourcelink = False
-html_sidebars = {"index": [], "getting_started": []}
+html_sidebars = {"index": [], "tutorial": []}
 
 # Plain links, since intersphinx would need the network for each build.
 extlinks = {
@@ -63,5 +63,11 @@ def _skip_generated(app, what, name, obj, skip, options):
     return True if name.endswith("_request") or name in _GENERATED else None
 
 
+def _draw_tutorial(app):
+    draw_figures = runpy.run_path(str(_DOC / "pages.py"))["draw_figures"]
+    draw_figures(_DOC / "tutorial.rst", _DOC / "_build" / "figures")
+
+
 def setup(app):
+    app.connect("builder-inited", _draw_tutorial)
     app.connect("autodoc-skip-member", _skip_generated)

@@ -37,7 +37,7 @@ class ModelError(Storable):
     that you have stacked by hand, use :class:`PerExperiment`.
 
     The evidence is that of the readings. It compares only with others under the same
-    ``ModelError`` on the same rows; see :doc:`/model_error`. To compare noise models in a grid
+    ``ModelError`` on the same rows; see :doc:`/noise`. To compare noise models in a grid
     search, score them with :func:`skbattery.metrics.neg_crps`.
 
     Parameters

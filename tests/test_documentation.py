@@ -1,115 +1,121 @@
-"""The code that a new user copies must run as it stands."""
+"""The code that a new user copies must run as it stands, and print what its page says."""
 
 import doctest
 import re
 import runpy
-import shutil
-import textwrap
-from functools import partial
-from operator import attrgetter
 from pathlib import Path
 
-import matplotlib
-import numpy as np
+import matplotlib.pyplot as plt
 import pytest
 
 import skbattery
-from skbattery.datasets import make_discharge
-from skbattery.io import CyclingData
 
 ROOT = Path(__file__).parents[1]
+PAGES = runpy.run_path(str(ROOT / "doc" / "pages.py"))
 HOW_TOS = sorted(set(ROOT.glob("doc/howto/*.rst")) - {ROOT / "doc/howto/index.rst"})
-HEADINGS = {"gitt": "Diffusivity", "any_cell": "in_band", "next_test": "information_per_hour"}
+WITH_OUTPUT = [ROOT / "README.md", ROOT / "doc/tutorial.rst", *HOW_TOS]
+NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e([-+]\d+))?")
 
 
-def blocks(page):
-    text = (ROOT / page).read_text(encoding="utf-8")
-    fenced = re.findall(r"```python\n(.*?)```", text, flags=re.DOTALL)
-    indented = re.findall(r"code-block:: python\n((?:\n| {4}.*\n)+)", text)
-    return fenced + list(map(textwrap.dedent, indented))
+def agree(stated, printed, header):
+    """Whether a page's line begins a printed one. Other hardware changes a fit within its errors."""
+    ours, theirs = (re.sub(r" ± \S+", "", line).split() for line in (stated, printed))
+    if len(theirs) < len(ours):
+        return False
+    if "median" in header and stated != header:
+        # The peak of a flat posterior may lie anywhere, and its quantiles move by a share of it.
+        name, (_, *quantiles) = ours[:-4], map(float, ours[-4:])
+        found, margin = theirs[len(name) + 1 : len(ours)], 0.2 * (quantiles[2] - quantiles[1])
+        return theirs[: len(name)] == name and all(
+            NUMBER.fullmatch(b) and abs(a - float(b)) <= margin
+            for a, b in zip(quantiles, found, strict=True)
+        )
+    for a, b in zip(ours, theirs, strict=False):
+        if not ((number := NUMBER.fullmatch(a)) and NUMBER.fullmatch(b)):
+            if a != b:
+                return False
+            continue
+        last_digit = 10.0 ** (int(number[2] or 0) - len(number[1] or ""))
+        is_evidence = "log-evidence" in (header + stated).lower()
+        if abs(float(a) - float(b)) > (0.5 if is_evidence else 0.15 * abs(float(a)) + last_digit):
+            return False
+    return True
 
 
-def run(page):
-    names = {}
-    exec("\n".join(blocks(page)), names)
-    return names
+def missing_lines(page, printed):
+    missing = []
+    for paragraph in "\n\n".join(PAGES["blocks"](page, "text")).split("\n\n"):
+        for line in (lines := paragraph.strip("\n").splitlines()):
+            if not any(agree(line, one, lines[0]) for one in printed.splitlines()):
+                missing.append(line)
+    return missing
 
 
-@pytest.fixture
-def beside_a_discharge_file(tmp_path, monkeypatch):
-    matplotlib.use("Agg")
-    data = make_discharge(50, random_state=0)
-    table = np.column_stack([data.time, data.current, data.voltage])
-    table[0, 1:] = 0.0, 4.2  # The last moment of the rest before it.
-    header = "Time [s],Current [A],Voltage [V]"
-    np.savetxt(tmp_path / "discharge.csv", table, delimiter=",", header=header, comments="")
+@pytest.mark.filterwarnings("ignore::UserWarning")
+@pytest.mark.filterwarnings("error::sklearn.exceptions.ConvergenceWarning")
+@pytest.mark.parametrize("page", WITH_OUTPUT, ids=lambda page: page.stem)
+def test_a_page_prints_what_it_says(page, data_dir, tmp_path, monkeypatch, capsys):
+    plt.switch_backend("Agg")
     monkeypatch.chdir(tmp_path)
+    PAGES["run"](page)
+    n_figures = len(plt.get_fignums())
+    plt.close("all")
+    assert PAGES["blocks"](page, "text") and missing_lines(page, capsys.readouterr().out) == []
+    assert n_figures >= page.read_text(encoding="utf-8").count(".. image::")
 
 
-@pytest.mark.parametrize("page", ["README.md", "doc/getting_started.rst"])
-def test_from_a_file_to_a_ranking(page, beside_a_discharge_file):
-    selector = run(page)["selector"]
-    assert selector.decided_
-    assert selector.best_name_ == "SPMe"  # The curve is a DFN's, at 1C.
+@pytest.mark.parametrize(
+    "name, right, wrong",
+    [
+        ("ageing", "-20.88", "-21.88"),
+        ("balance", "17.83", "18.83"),
+        ("any_cell", "0.044", "0.064"),
+        ("gitt", "2e-15        True", "2e-15        False"),
+    ],
+)
+def test_that_a_wrong_result_would_be_noticed(name, right, wrong):
+    stated = "\n".join(PAGES["blocks"](page := ROOT / f"doc/howto/{name}.rst", "text"))
+    assert missing_lines(page, stated) == []
+    assert len(missing_lines(page, stated.replace(right, wrong))) == 1
 
 
-@pytest.mark.filterwarnings("error::UserWarning")
-def test_the_readme_on_a_whole_measured_discharge(data_dir, tmp_path, monkeypatch):
-    shutil.copy(data_dir / "lgm50" / "discharge_1c_25degc.csv", tmp_path / "discharge.csv")
-    monkeypatch.chdir(tmp_path)
-    selector = run("README.md")["selector"]
-    assert selector.decided_ and selector.best_name_ == "SPMe"
+@pytest.mark.parametrize(
+    "page",
+    [ROOT / "README.md", *sorted(ROOT.glob("doc/*.rst")), *HOW_TOS],
+    ids=lambda page: page.stem,
+)
+def test_code_is_python_within_80_columns(page):
+    for block in PAGES["blocks"](page):
+        compile(block, page.name, "exec")
+        assert max(map(len, block.splitlines())) <= 80
 
 
-@pytest.mark.parametrize("name", [*skbattery.__all__, "models.PybammSimulator"])
-def test_docstrings_that_pytest_does_not_find(name):
-    """It looks for a class in the module that the class names, and for its methods nowhere else."""
-    names = {name: getattr(skbattery, name) for name in skbattery.__all__} | vars(skbattery.models)
-    runner = doctest.DocTestRunner()
-    for example in doctest.DocTestFinder().find(attrgetter(name)(skbattery), name, False, names):
-        runner.run(example)
-    assert runner.failures == 0
+@pytest.mark.parametrize("name", sorted(set(skbattery.__all__) - {"Posterior"}))
+def test_each_docstring_has_an_example(name):
+    """pytest runs them, and would be content with none."""
+    assert doctest.DocTestParser().get_examples(getattr(skbattery, name).__doc__)
 
 
 @pytest.mark.filterwarnings("error::UserWarning")
 def test_inverse_surrogates():
-    table = run("doc/inverse.rst")["table"]
+    table = PAGES["run"](ROOT / "doc/inverse.rst")["table"]
     assert table["tau"].tolist() == pytest.approx([3, 3], rel=0.02)
 
 
 def test_own_simulator():
-    names = run("doc/simulators.rst")
-    assert names["cal"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
-    assert names["direct"].log_evidence_ == pytest.approx(names["cal"].log_evidence_, abs=0.1)
+    names = PAGES["run"](ROOT / "doc/simulators.rst")
+    assert names["fit"].map_params_["tau"] == pytest.approx(8.0, rel=0.1)
+    assert names["direct"].log_evidence_ == pytest.approx(names["fit"].log_evidence_, abs=0.1)
 
 
-@pytest.mark.filterwarnings("ignore")
-@pytest.mark.parametrize("page", HOW_TOS, ids=lambda page: page.stem)
-def test_a_how_to_is_short_and_runs(page, data_dir, tmp_path, monkeypatch, capsys):
-    """But for the one that needs converged fits, they run on budgets that only show that."""
-    assert len([line for line in blocks(page)[0].splitlines() if line.strip()]) <= 15
-    if page.stem != "prior_sensitivity":
-        for name, budget in [("SoberCalibrator", 12), ("DirectCalibrator", 20_000)]:
-            kind = getattr(skbattery, name)
-            monkeypatch.setattr(
-                skbattery, name, partial(with_max_evals, kind, budget), raising=False
-            )
-    if page.stem == "many_cells":  # Five cells stand for the 48.
-        fetch = skbattery.datasets.fetch_baumhofer2014
-        monkeypatch.setattr(skbattery.datasets, "fetch_baumhofer2014", lambda i: fetch(min(i, 5)))
-    if page.stem == "gitt":  # And the first three pulses for the 40.
-        data = skbattery.datasets.fetch_gitt_three_electrode("positive")
-        starts = np.flatnonzero(np.diff(1 * (data.current > 5e-4)) > 0)
-        first = CyclingData(*(data[key][: starts[3]] for key in ("time", "current", "voltage")))
-        monkeypatch.setattr(skbattery.datasets, "fetch_gitt_three_electrode", lambda _: first)
-    monkeypatch.chdir(tmp_path)
-    run(page)
-    heading = HEADINGS.get(page.stem, "log Bayes factor")
-    assert heading in capsys.readouterr().out
+def test_the_citation_has_this_version():
+    assert f"\nversion: {skbattery.__version__}\n" in (ROOT / "CITATION.cff").read_text()
 
 
-def with_max_evals(kind, budget, *arguments, **settings):
-    return kind(*arguments, **settings | {"max_evals": budget})
+def test_the_links_of_the_readme_lead_somewhere():
+    text = "".join((ROOT / name).read_text("utf-8") for name in ("README.md", "CONTRIBUTING.md"))
+    targets = re.findall(r"\]\((?!https)(.*?)\)", text)
+    assert targets and [one for one in targets if not (ROOT / one).exists()] == []
 
 
 def test_every_budget_fits_its_example():

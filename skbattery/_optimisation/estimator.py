@@ -80,6 +80,11 @@ class SoberOptimizer(SimulatingEstimator):
     --------
     skbattery.SoberCalibrator : The posterior and the evidence of one model.
 
+    Notes
+    -----
+    A Gaussian process emulates the objective, on a scale that compresses poor values. Each batch
+    holds its optimum, and a kernel recombination of ``posterior_``.
+
     References
     ----------
     Adachi et al., *A Quadrature Approach for General-Purpose Batch Bayesian Optimization via

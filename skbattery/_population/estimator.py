@@ -35,7 +35,7 @@ class PopulationCalibrator(EvidenceRegressorMixin, MetaEstimatorMixin, StoredEst
 
     Each cell is fitted once. Its posterior is then reweighted to a normal population, whose mean
     and covariance are inferred without further simulations. Under ``ModelError``, the part of the
-    error that the cells share counts once. :doc:`/howto/many_cells` has the model and its limits.
+    error that the cells share counts once. See :doc:`/howto/many_cells`.
 
     Parameters
     ----------
@@ -81,6 +81,17 @@ class PopulationCalibrator(EvidenceRegressorMixin, MetaEstimatorMixin, StoredEst
     --------
     skbattery.plots.PopulationDisplay : Draws the cells and their population.
     ActiveInverseSurrogate : Fits many cells with one set of simulations.
+
+    Notes
+    -----
+    The population is normal in the scale in which the calibrator's prior is standard normal, so it
+    keeps within that prior's bounds. Each spread has a half-normal prior of half that width, and
+    all correlation matrices are equally likely. A wider prior favours identical cells.
+
+    Normal approximations of the cells' likelihoods let the mean be integrated in closed form, and
+    the draws are then reweighted to the likelihoods themselves. The fit has not converged if fewer
+    than 50 draws remain effective, or if the others pull a cell to where its own fit has no draws.
+    The shared error is estimated by predicting each cell's residuals from the others'.
 
     Examples
     --------

@@ -108,6 +108,21 @@ class EpCalibrator(Calibrator):
     --------
     skbattery.SoberCalibrator : The posterior and the evidence of one model.
 
+    Notes
+    -----
+    The posterior is the prior times one normal factor for each site, in the prior's latent space.
+    An update removes a site's factor, calibrates that site with the rest as its prior, and moves
+    the factor towards the result. One simulation serves every site. A factor may have negative
+    precision, as long as the rest keeps a tenth of the prior's.
+
+    With J sites, K passes and the ``final_dampening`` α, each update keeps the share a = max(1 - J
+    (1 - α^(1 / JK)), 0) of the old factor, as in the appendix of Kuhn et al. The likelihood then
+    has the weight w = 1 - a^K, which is 1 - α for one site and larger for more. Where the data
+    dominate, intervals are 1 / √w times as wide as without dampening.
+
+    A fit ends with 32 simulations at posterior draws. It warns if they fail, if their band misses
+    the data, or if the true posterior is far from normal.
+
     References
     ----------
     Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model

@@ -27,8 +27,15 @@ def load_cell(
 
     The NMC half cells are those of Günther et al., J. Electrochem. Soc. 172, 030525 (2025), and
     the LG MJ1 anode that of Kuhn et al., Digital Discovery (2026), doi:10.1039/D5DD00247H. Their
-    published values are part of the package, and the open-circuit curves come from public files;
-    :doc:`/data` says how.
+    published values are part of the package, and the open-circuit curves come from public files,
+    since the authors' are public only as code:
+
+    - An NMC electrode's curve passes through its rest voltages at the ten states of its spectra.
+      Its slope there is within 18 % of the authors', which moves the impedance by as much at
+      0.1 mHz. Beyond 11 to 89 % of lithiation it is a straight line.
+    - The MJ1 anode borrows the curves of the P45B, whose electrodes are of like materials, and has
+      its diffusivity at 3 % of lithiation throughout. From 10 Hz up, that moves the impedance by
+      0.3 %. **Do not use this cell at low frequencies.**
 
     Parameters
     ----------
@@ -41,7 +48,9 @@ def load_cell(
         Use the effective values of the authors' example where they differ from the sample's.
     data_home, download_if_missing
         As in :func:`fetch_baumhofer2014`. A file ``gunther2025/<name>_cell.json`` or
-        ``kuhn2026/<name>_cell.json`` in the data folder replaces the whole description.
+        ``kuhn2026/<name>_cell.json`` in the data folder replaces the whole description. Its keys
+        are ``parameters``, ``as_published``, ``options``, ``working_electrode``,
+        ``reference_electrode_fraction_of_separator`` and, for the anode, ``sei_impedance``.
 
     Returns
     -------

@@ -55,6 +55,12 @@ class DistributionOfRelaxationTimes(ClassNamePrefixFeaturesOutMixin, Transformer
     skbattery.features.DrtPeakDistance : Compares two spectra by their peaks.
     skbattery.plots.DrtDisplay : Draws a distribution of relaxation times.
 
+    Notes
+    -----
+    A small peak within a decade of a large one is placed poorly, and noise can make a small false
+    peak, which a higher ``min_share`` hides. Diffusion gives a row of peaks that are no separate
+    processes, and inductive loops cannot be represented.
+
     Examples
     --------
     >>> import numpy as np

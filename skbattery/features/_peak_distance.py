@@ -33,6 +33,11 @@ class DrtPeakDistance(Storable):
     --------
     skbattery.features.DistributionOfRelaxationTimes : Writes a spectrum as a density of RC pairs.
 
+    Notes
+    -----
+    The distance jumps where a peak appears or two merge. It is no likelihood, so an evidence that
+    is built on it is a pseudo-evidence.
+
     References
     ----------
     Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model

@@ -85,6 +85,11 @@ class SeiGrowth(ClosedFormModel):
     skbattery.SoberOptimizer : Finds the best value of an expensive function.
     skbattery.models.PybammAgeing : A physical model over many cycles.
 
+    Notes
+    -----
+    The loss is a lithium balance, and with the default constants it is only 1.2 % in ten years. So
+    read the lifetimes as a ranking of sizes.
+
     References
     ----------
     Kuhn, Adachi, Philipp, Howey and Horstmann, *A Primer on Bayesian Parameter Estimation and Model

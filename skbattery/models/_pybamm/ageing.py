@@ -54,6 +54,13 @@ class PybammAgeing(BasePybamm):
     Where a cell has lost over a quarter of its lithium and its cycle can no longer be solved, the
     outputs keep the values of the last cycle that could.
 
+    Of N cycles with n solved, the j-th ends at the real cycle N (j / n)^1.5, and the results
+    between are interpolated over the root of the cycle. That is exact for a rate that depends only
+    on the film's own thickness, in cycles of a fixed length. A fit checks it at its best
+    parameters. Called by hand, the simulator checks its first call, and any that loses 1.5 times as
+    much lithium as the last one checked. It also warns of a cycle that does not return its charge,
+    and of anything that depends on time, since the clock counts only the solved cycles.
+
     Examples
     --------
     >>> from skbattery.models import PybammAgeing

@@ -48,6 +48,22 @@ class PybammImpedance(BasePybamm):
     skbattery.models.EquivalentCircuit : Any circuit, over the frequency.
     skbattery.models.PybammSimulator : A physical model over time.
 
+    Notes
+    -----
+    The SEI follows Single, Horstmann and Latz, J. Phys. Chem. C 123, 27327 (2019). Its capacitance
+    is in parallel with its resistance and its salt diffusion, divided by the electrode's particle
+    surface. The formula is that of the example of Kuhn et al., with a factor RT / c that makes it
+    dimensionally sound, and has not been compared with the article. It needs these entries, each of
+    which can be fitted:
+
+    - "SEI thickness [m]", "SEI ionic conductivity [S.m-1]", "SEI relative permittivity", "SEI
+      porosity", "SEI Bruggeman coefficient" and "Anion transference number in SEI";
+
+    - "Mass density of electrolyte [kg.m-3]" and "Mass density of cations in electrolyte [kg.m-3]";
+
+    - "Molar mass of electrolyte solvent [kg.mol-1]", "Solvent concentration [mol.m-3]" and "Partial
+      molar volume of electrolyte solvent [m3.mol-1]".
+
     Examples
     --------
     >>> from skbattery.models import PybammImpedance
