@@ -37,9 +37,7 @@ def draw_figures(page, folder):
         except DatasetUnavailableError:
             plt.close("all")
             for _ in re.findall(r"\.\. image::", page.read_text(encoding="utf-8")):
-                plt.figure(figsize=(6, 0.5)).text(
-                    0, 0.4, "This figure needs data to be downloaded."
-                )
+                plt.figure(figsize=(6, 0.5)).text(0, 0.4, "This figure needs downloaded data.")
     for number in plt.get_fignums():
         plt.figure(number).savefig(folder / f"{page.stem}_{number}.png", dpi=100)
     plt.close("all")

@@ -18,7 +18,7 @@ NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e([-+]\d+))?")
 
 
 def agree(stated, printed, header):
-    """Whether a page's line begins a printed one. Other hardware changes a fit within its errors."""
+    """Whether a page's line begins a printed one. Other hardware moves a fit a little."""
     ours, theirs = (re.sub(r" ± \S+", "", line).split() for line in (stated, printed))
     if len(theirs) < len(ours):
         return False
