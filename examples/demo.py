@@ -156,7 +156,6 @@ def main(argv=None):
     args = parse_arguments(argv)
     with warnings.catch_warnings():
         warnings.showwarning = lambda message, *_: print(f"Warning: {message}", file=sys.stderr)
-        warnings.filterwarnings("ignore", "`torch.jit.script` is deprecated")  # Meant for gpytorch.
         # The summaries repeat these word for word.
         for category in (ConvergenceWarning, FailedSimulationWarning):
             warnings.simplefilter("ignore", category)

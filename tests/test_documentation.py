@@ -36,7 +36,7 @@ def agree(stated, printed, header):
                 return False
             continue
         last_digit = 10.0 ** (int(number[2] or 0) - len(number[1] or ""))
-        is_evidence = "log-evidence" in (header + stated).lower()
+        is_evidence = re.search("log-evidence|log_bayes", (header + stated).lower())
         if abs(float(a) - float(b)) > (0.5 if is_evidence else 0.15 * abs(float(a)) + last_digit):
             return False
     return True

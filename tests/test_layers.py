@@ -77,7 +77,7 @@ def test_libraries_stay_in_their_layers(part):
         "pybamm": {"models"},
         "matplotlib": {"plots"},
         "torch": {"_statistics", "_core", "_base", *METHODS},
-        "gpytorch": {"_core", "_base"},
+        "gpytorch": {"_core"},
         "benchmarks": set(),
     }
     assert [

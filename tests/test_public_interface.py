@@ -2,6 +2,8 @@
 
 import inspect
 import pickle
+import subprocess
+import sys
 from importlib import import_module
 
 import pytest
@@ -52,3 +54,8 @@ def test_a_default_prior_prints_so_too_and_is_still_scipys():
     low, high = prior["R0"].support()
     assert repr(prior) == f"{{'R0': loguniform({low:.4g}, {high:.4g})}}"
     assert isinstance(prior["R0"], type(stats.norm()))
+
+
+def test_importing_gives_no_warning():
+    script = "from skbattery import SoberCalibrator"
+    subprocess.run([sys.executable, "-W", "error:`torch.jit", "-c", script], check=True)

@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 import torch
-from gpytorch.kernels import Kernel
 
+from .._core.kernels.library import gpytorch
 from .._statistics.prior import JointPrior
 
 MAX_PARAMS = 50
@@ -51,7 +51,7 @@ def check_auto_switch(name: str, value: Any) -> None:
 
 
 def check_kernel(kernel: Any) -> None:
-    if kernel is not None and not isinstance(kernel, Kernel):
+    if kernel is not None and not isinstance(kernel, gpytorch.kernels.Kernel):
         raise TypeError(f"kernel must be None or a gpytorch kernel object; got {kernel!r}.")
 
 

@@ -7,9 +7,10 @@ from collections.abc import Iterator
 from functools import cache
 from typing import Any
 
-import gpytorch
 import torch
 from torch import Tensor
+
+from .library import gpytorch
 
 # Kernel values per block, so that it stays in the processor's cache.
 _BLOCK_ENTRIES = 50_000
