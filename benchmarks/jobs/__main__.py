@@ -1,10 +1,6 @@
 """The studies behind the manual's how-to pages. Most need the public measurements."""
 
-import argparse
-import time
-import warnings
-
-from ..compare import hardware
+from ..studies import run_one_of
 from . import (
     ageing,
     ageing_cases,
@@ -38,11 +34,4 @@ STUDIES = {
 }
 
 if __name__ == "__main__":
-    parser = argparse.ArgumentParser(description=__doc__)
-    parser.add_argument("study", choices=STUDIES)
-    parser.add_argument("--seed", type=int, default=0)
-    args = parser.parse_args()
-    print(hardware())
-    with warnings.catch_warnings(action="ignore"):
-        STUDIES[args.study](args.seed)
-    print(f"{time.process_time():.0f} CPU seconds")
+    run_one_of(STUDIES, __doc__)

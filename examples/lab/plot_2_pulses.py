@@ -58,7 +58,7 @@ EvidenceDisplay.from_estimator(ranking)
 # %%
 # The elements over the state of charge
 # -------------------------------------
-# Each thin line is one draw from the posterior. ``to_parameter_values`` hands the same table to
+# Each thin line is one draw from the posterior. ``to_simulation`` hands the same table to
 # PyBaMM's own equivalent-circuit model.
 table = best.simulator.to_table(best.map_params_)
 draws = best.posterior_.to_dataframe(40, random_state=0).to_dict("records")
