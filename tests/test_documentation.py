@@ -20,7 +20,7 @@ NUMBER = re.compile(r"-?\d+(?:\.(\d+))?(?:e([-+]\d+))?")
 def agree(stated, printed, header):
     """Whether a page's line begins a printed one. Other hardware moves a fit a little."""
     ours, theirs = (re.sub(r" ± \S+", "", line).split() for line in (stated, printed))
-    if len(theirs) < len(ours):
+    if len(theirs) < len(ours) or (stated != header and ours[0] != theirs[0]):  # A row's label.
         return False
     if "median" in header and stated != header:
         # The peak of a flat posterior may lie anywhere, and its quantiles move by a share of it.
@@ -70,7 +70,7 @@ def test_a_page_prints_what_it_says(page, data_dir, tmp_path, monkeypatch, capsy
         ("ageing", "-20.88", "-21.88"),
         ("balance", "17.83", "18.83"),
         ("any_cell", "0.044", "0.064"),
-        ("gitt", "2e-15        True", "2e-15        False"),
+        ("gitt", "2.1e-15        True", "2.1e-15        False"),
     ],
 )
 def test_that_a_wrong_result_would_be_noticed(name, right, wrong):

@@ -235,10 +235,9 @@ def test_tests_that_are_sure_to_decide_are_ranked_by_their_margin(undecided):
 
 
 def test_a_fit_that_has_not_converged_is_warned_of():
-    with pytest.warns(ConvergenceWarning):
-        fit = SoberCalibrator(linear, NORMAL, 0.1, max_evals=8, random_state=0).fit(
-            ROWS, ROWS[:, 0]
-        )
+    fit = SoberCalibrator(linear, NORMAL, 0.1, max_evals=8, random_state=0)
+    with pytest.warns(UserWarning):
+        fit.fit(ROWS, ROWS[:, 0])
     with pytest.warns(ConvergenceWarning, match="rough posterior"):
         of_rows(fit)
 

@@ -7,6 +7,7 @@ import pytest
 from scipy.optimize import brentq
 
 from benchmarks.export import bpx_gap
+from benchmarks.plain_pybamm import finite_volumes
 from skbattery.io import CyclingData
 from skbattery.models import JointSimulator, KneeModel, PybammSimulator, TheveninCircuit
 from skbattery.models._pybamm.library import pybamm
@@ -68,7 +69,9 @@ def test_plain_pybamm_gives_our_curve_and_our_heat():
     options = {"thermal": "lumped"}
     cell = PybammSimulator("SPMe", "Chen2020", protocol=10.0, options=options, output=outputs)
     values = cell.to_parameter_values({})
-    plain = pybamm.Simulation(pybamm.lithium_ion.SPMe(options), parameter_values=values, C_rate=2)
+    model = pybamm.lithium_ion.SPMe(options)
+    fine = finite_volumes(model, 200, pybamm.Uniform1DSubMesh)  # Its default is coarse in 26.10.
+    plain = pybamm.Simulation(model, parameter_values=values, C_rate=2, **fine)
     volts, kelvin = (plain.solve([0, 1500])[name](time) for name in outputs)
     own = cell(time[:, None], {})
     assert own[:, 0] == pytest.approx(volts, abs=2e-3) and own[:, 1] == pytest.approx(
@@ -146,7 +149,7 @@ def test_a_replayed_cell_is_written_with_its_heat_capacity_and_read_back(tmp_pat
         ({"overrides": {"Thermodynamic factor": 2.0}}, "'Thermodynamic factor' is not 1"),
         ({"overrides": {"Cation transference number": lambda c, T: 0.2 + c / 1e4}}, "transference"),
         ({"overrides": {DN: lambda x, T: 1e-14 * (1 + x * T / 10) ** (T / 300)}}, "Arrhenius"),
-        ({"options": {"SEI": "reaction limited"}}, "SEI='reaction limited'"),
+        ({"options": {"SEI": "reaction limited"}}, r"SEI=\(?'reaction limited'"),
         ({"parameter_values": "Prada2013"}, "cooling surface area.*overrides"),
     ],
 )

@@ -8,6 +8,7 @@ from scipy.constants import R
 from scipy.stats import loguniform
 from sklearn.base import clone
 
+from benchmarks import plain_pybamm
 from benchmarks.jobs import ageing_cases
 from skbattery import SoberCalibrator
 from skbattery.models import PybammAgeing
@@ -28,10 +29,8 @@ def test_every_cycle_gives_pybamms_summary_variables():
     rate = "SEI reaction exchange current density [A.m-2]"
     values = pybamm.ParameterValues("OKane2022")
     values[rate] *= factor
-    experiment = pybamm.Experiment([tuple(CYCLE)] * 6)
-    model = pybamm.lithium_ion.SPM(options)
-    simulation = pybamm.Simulation(model, parameter_values=values, experiment=experiment)
-    summary = simulation.solve(initial_soc=0.8).summary_variables
+    plain = plain_pybamm.simulation("SPM", values, [tuple(CYCLE)] * 6, options)
+    summary = plain.solve(initial_soc=0.8).summary_variables
     ours = cell("reaction limited", n_cycles=6, output=[LOSS, CAPACITY])
     found = ours(np.arange(1, 7)[:, None], {f"{rate} (factor)": factor})
     assert found[-1, 0] > 3
