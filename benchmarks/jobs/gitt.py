@@ -40,8 +40,6 @@ TUNING = {
     "negative, C/5, 10 min + 30 min": Titration(
         "Negative", 0.2, 600, 1800, 27, 1e-4, (5e-14, 5e-15)
     ),
-}
-SET_ASIDE = {
     "positive, C/10, 10 min + 1 h": Titration("Positive", 0.1, 600, 3600, 40, 5e-4, (1e-15, 1e-14)),
     "positive, C/4, 6 min + 40 min": Titration(
         "Positive", 0.25, 360, 2400, 36, 1e-3, (4e-14, 4e-15)
@@ -52,6 +50,24 @@ SET_ASIDE = {
     "negative, C/10, 20 min + 1 h": Titration(
         "Negative", 0.1, 1200, 3600, 27, 5e-5, (1e-15, 1e-14)
     ),
+}
+SET_ASIDE = {
+    "positive, C/15, 20 min + 90 min": Titration(
+        "Positive", 1 / 15, 1200, 5400, 40, 2e-4, (3e-14, 3e-15)
+    ),
+    "positive, C/3, 5 min + 30 min": Titration(
+        "Positive", 1 / 3, 300, 1800, 32, 1e-4, (1.5e-15, 1.5e-14)
+    ),
+    "positive, C/6, 12 min + 45 min": Titration(
+        "Positive", 1 / 6, 720, 2700, 27, 5e-4, (4e-15, 4e-14)
+    ),
+    "negative, C/8, 10 min + 40 min": Titration(
+        "Negative", 0.125, 600, 2400, 40, 1e-4, (2e-15, 2e-14)
+    ),
+    "negative, C/20, 30 min + 2 h": Titration(
+        "Negative", 0.05, 1800, 7200, 36, 5e-5, (2e-14, 2e-15)
+    ),
+    "negative, C/5, 8 min + 1 h": Titration("Negative", 0.2, 480, 3600, 32, 2e-4, (4e-15, 4e-14)),
 }
 
 

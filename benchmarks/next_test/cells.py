@@ -115,11 +115,14 @@ def _about_energy(chemistry: str) -> dict[str, Any]:
 
 
 def _m50(celsius: int) -> dict[str, Any]:
-    return {f"{rate}C": splits.m50(rate, celsius) for rate in (0.1, 0.5, 1, 2)}
+    rates = 0.1, 0.5, 1, 1.5 if celsius == 45 else 2
+    return {f"{rate}C": splits.m50(rate, celsius) for rate in rates}
 
 
 TUNING = {"NMC": partial(_about_energy, "NMC"), "M50 at 25 °C": partial(_m50, 25)}
-SET_ASIDE = {"LFP": partial(_about_energy, "LFP"), "M50 at 10 °C": partial(_m50, 10)}
+SET_ASIDE = {"LFP": partial(_about_energy, "LFP")} | {
+    f"M50 at {celsius} °C": partial(_m50, celsius) for celsius in (0, 10, 45)
+}
 
 
 def real_cells(cells: dict[str, Any], seed: int) -> None:
