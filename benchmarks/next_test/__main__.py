@@ -9,6 +9,7 @@ STUDIES = {
     "real_tuning": lambda seed: cells.real_cells(cells.TUNING, seed),
     "real_aside": lambda seed: cells.real_cells(cells.SET_ASIDE, seed),
     "undecided": cells.undecided_rankings,
+    "cut_offs": cells.near_cut_offs,
     "cost": cells.cost,
 }
 

@@ -66,17 +66,18 @@ def _stacked(tests: dict[str, Any], data: dict[str, Any], names: Any) -> tuple[A
     return joint, *joint.stack({name: (tests[name][1], data[name]) for name in names})
 
 
+def _fisher(simulator: Any, X: np.ndarray, truth: dict[str, float], step: float) -> np.ndarray:
+    """The Fisher information about the parameters' logarithms, by central differences."""
+    up, down = (
+        np.array([simulator(X, truth | {name: truth[name] * factor}) for name in truth])
+        for factor in np.exp([step, -step])
+    )
+    return (slopes := (up - down) / (2 * step * NOISE)) @ slopes.T
+
+
 def _median_pair(tests: dict[str, Any], truth: dict[str, float]) -> tuple[str, str]:
     """Of all pairs, by the Fisher information at the true parameters and the prior's variance."""
-
-    def fisher(simulator: Any, X: np.ndarray) -> np.ndarray:
-        up, down = (
-            np.array([simulator(X, truth | {name: truth[name] * step}) for name in truth])
-            for step in np.exp([0.02, -0.02])
-        )
-        return (slopes := (up - down) / (0.04 * NOISE)) @ slopes.T
-
-    each = {name: fisher(*test) for name, test in tests.items()}
+    each = {name: _fisher(*test, truth, 0.02) for name, test in tests.items()}
     known = each.pop("first") + np.diag(
         [12 / np.ptp(np.log(p.support())) ** 2 for p in PRIOR.values()]
     )
@@ -207,6 +208,23 @@ def undecided_rankings(seed: int) -> None:
         print(f"{n_rc} RC: {table.index[0]} to {table.index[-1]}, leads {np.round(leads[-1], 1)}")
     first, top, bottom = np.sum(np.array(leads) > 3, axis=0)
     print(f"Decided: {first} at first, {top} by the top test and {bottom} by the bottom one.")
+
+
+def near_cut_offs(seed: int) -> None:
+    """Under a wide prior of nine parameters, beside the mean of the local Fisher information."""
+    prior, tests, rng = splits.spme("NMC")[1], usual_tests(), np.random.default_rng(seed)
+    table = rank_tests(SoberCalibrator(tests["1C"][0], prior, NOISE), tests, random_state=seed)
+    # That of a normal prior with the same entropy.
+    known = np.diag([2 * np.pi * np.e / np.ptp(np.log(p.support())) ** 2 for p in prior.values()])
+    truths = [{k: one.rvs(random_state=rng) for k, one in prior.items()} for _ in range(100)]
+    for name, row in table.iterrows():
+        after = [np.linalg.slogdet(known + _fisher(*tests[name], one, 0.002))[1] for one in truths]
+        print(
+            f"{name}: {row['information']:.1f} ± {row['information_std']:.1f} nats, and "
+            f"{(np.mean(after) - np.linalg.slogdet(known)[1]) / 2:.1f} by the simulator's own "
+            f"slopes; cut_off {row['cut_off']}",
+            flush=True,
+        )
 
 
 class _Timed(Counted):

@@ -35,6 +35,23 @@ def linear_errors(dim: int, is_fitted: bool, n_wanted: int, seed: int) -> tuple[
     return table, np.array([entropy(precision) - entropy(precision + X.T @ X) for X in rows])
 
 
+def cut_off(X: np.ndarray, params: dict[str, float]) -> np.ndarray:
+    """A linear model, unless a further parameter sends it off a cliff."""
+    return linear(X, params) if params["margin"] > 0 else np.full(len(X), -300.0)
+
+
+def cliff_errors(dim: int, share: float, seed: int) -> tuple[Any, np.ndarray]:
+    """A ``share`` of the prior lies beyond the cliff, where a test tells no more than that."""
+    prior: dict[str, Any] = {f"a{i}": norm() for i in range(dim)}
+    prior |= {"margin": uniform(-share, 1), "idle": norm()}
+    rng = np.random.default_rng(seed)
+    rows = [size * rng.normal(size=(20, dim)) for size in (0.1, 0.5, 2.5)]
+    tests = {i: (cut_off, X) for i, X in enumerate(rows)}
+    table = rank_tests(SoberCalibrator(cut_off, prior, 1.0), tests, random_state=seed)
+    above = np.array([np.linalg.slogdet(np.eye(dim) + X.T @ X)[1] / 2 for X in rows])
+    return table.sort_index(), entr([share, 1 - share]).sum() + (1 - share) * above
+
+
 def decay(X: np.ndarray, params: dict[str, Any]) -> np.ndarray:
     return params["size"] * np.exp(-X[:, 0] / params["tau"])
 
@@ -102,6 +119,9 @@ def against_exact_answers(seed: int) -> None:
             for n_wanted in sorted({dim, min(dim, 2)}):
                 title = f"linear, {n_wanted} of {dim}, {'fitted' if is_fitted else 'prior'}"
                 report(title, *linear_errors(dim, is_fitted, n_wanted, seed))
+    for dim in (2, 5):
+        for share in (0.03, 0.25):
+            report(f"{dim} parameters, {share:.0%} beyond a cliff", *cliff_errors(dim, share, seed))
     for model in (decay, wave):
         for params in (None, ["tau"]):
             report(f"{model.__name__}, {params or 'all'}", *nonlinear(model, params, seed))

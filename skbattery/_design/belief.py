@@ -1,9 +1,6 @@
-"""What is known of one model's parameters, and how a test's readings depend on them."""
+"""What is known of one model's parameters."""
 
 from __future__ import annotations
-
-import copy
-from collections.abc import Callable
 
 import numpy as np
 import torch
@@ -11,9 +8,6 @@ from scipy.stats import qmc
 from torch import Tensor
 
 from .._calibration import SoberCalibrator, declared_groups, fitted_tests
-from .._core.gp import SharedKernelGP
-from .._core.kernels.tilted_sum import TiltedSum
-from .._core.tuning import FIRST_NUGGET, FIRST_RATE
 from .._statistics.latent_map import LatentMap
 from .._statistics.mixture import Mixture, StoredMixture, fit_mixture
 from .._statistics.prior import as_prior, latent_map
@@ -22,12 +16,6 @@ from .._statistics.tensors import CPU, to_numpy, to_tensor
 
 # Draws that stand for a belief, and those to which a mixture is fitted where it is none itself.
 _N_DRAWS, _N_FITTED, _MAX_COMPONENTS = 1024, 20_000, 8
-# A response is linear if that misses it by less than this, in deviations of the noise.
-_LINEAR = 0.02
-_TUNING_STEPS = 60
-
-# Maps latent points, (..., d), to readings in deviations of their noise, (..., k).
-Response = Callable[[Tensor], Tensor]
 
 
 class Belief:
@@ -88,24 +76,3 @@ def _even_draws(mixture: Mixture, rng: np.random.Generator) -> Tensor:
     component = (levels[:, :1] > mixture.weights.cumsum(0)[:-1]).sum(1)
     steps = mixture.factors[component] @ torch.special.ndtri(levels[:, 1:, None])
     return mixture.means[component] + steps[..., 0]
-
-
-def emulated(belief: Belief, z: Tensor, readings: Tensor) -> tuple[Response, Response]:
-    """A plane or else a Gaussian process through the runs, and the same through half of them."""
-    inputs = belief.standardised(z)
-
-    def as_response(function: Response) -> Response:
-        return lambda at: function(belief.standardised(at.flatten(0, -2))).unflatten(
-            0, at.shape[:-1]
-        )
-
-    design = torch.cat([inputs, torch.ones_like(inputs[:, :1])], 1)
-    plane = torch.linalg.lstsq(design, readings, driver="gelsd").solution
-    if (readings - design @ plane).square().sum(1).mean() <= _LINEAR**2:
-        return (as_response(lambda x: torch.addmm(plane[-1], x, plane[:-1])),) * 2
-    process = SharedKernelGP(TiltedSum(z.shape[1], CPU, FIRST_RATE), FIRST_NUGGET)
-    process.tune(inputs, readings, n_steps=_TUNING_STEPS)
-    rough = copy.copy(process)
-    process.condition(inputs, readings)
-    rough.condition(inputs[: len(z) // 2], readings[: len(z) // 2])
-    return as_response(process.mean_at), as_response(rough.mean_at)

@@ -17,7 +17,8 @@ from torch import Tensor
 
 from .._statistics.mixture import Mixture
 from .._statistics.tensors import normal_like
-from .belief import Belief, Response
+from .belief import Belief
+from .response import Response
 
 # Imagined outcomes, and for each the draws at a peak and, if some parameters are held, far from it.
 _N_OUTCOMES, _N_NEAR, _N_FAR = 192, 40, 32
@@ -71,14 +72,14 @@ class ParameterGain:
             for (_, free), seed in zip(self._terms, seeds, strict=False)
         ]
 
-    def __call__(self, responses: Sequence[Response], rough: Sequence[Response]) -> Gain:
+    def __call__(self, responses: Sequence[Response], cautious: Sequence[Response]) -> Gain:
         after, truth = self._after(responses[0]), self._belief.draws[:_N_OUTCOMES]
         gains, change = 0 * truth[:, 0], 0.0
         for (sign, free), old, new in zip(self._terms, self._before, after, strict=True):
             gains += sign * (old.entropy - new.entropy)
             curvatures = (
                 _newton(self._belief, one, truth, one(truth), free)[0]
-                for one in (*responses, *rough)
+                for one in (*responses, *cautious)
             )
             change += sign * float(np.diff([one.logdet().mean() / 2 for one in curvatures])[0])
         doubts = (float(one.doubt.mean()) for one in after)
@@ -95,8 +96,8 @@ class ModelGain:
     def __init__(self, beliefs: Sequence[Belief], probabilities: np.ndarray, seed: int) -> None:
         self._beliefs, self._seed, self._shares = beliefs, seed, torch.as_tensor(probabilities)
 
-    def __call__(self, responses: Sequence[Response], rough: Sequence[Response]) -> Gain:
-        found, other = self._gain(responses), self._gain(rough)
+    def __call__(self, responses: Sequence[Response], cautious: Sequence[Response]) -> Gain:
+        found, other = self._gain(responses), self._gain(cautious)
         return found._replace(error=math.hypot(found.error, found.information - other.information))
 
     def _gain(self, responses: Sequence[Response]) -> Gain:
@@ -183,7 +184,7 @@ def _posteriors(
     at_far = _log_joint(belief, far, response(far), outcomes)
 
     def distances(z: Tensor, peak: Tensor, factor: Tensor) -> Tensor:
-        return (z[..., free] @ factor - peak[:, None, free] @ factor).square().sum(-1)
+        return (z[..., free] @ factor).sub_(peak[:, None, free] @ factor).square_().sum(-1)
 
     first, height, factor = _peak(belief, response, starts, outcomes, free)
     elsewhere = at_far.masked_fill(distances(far, first, factor) < _APART * len(free), -math.inf)

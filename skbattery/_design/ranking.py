@@ -17,10 +17,11 @@ from .._base.loop import one_thread
 from .._calibration import SoberCalibrator, fitted_series
 from .._execution import shared_workers
 from .._selection import BasqModelSelector, rivals
-from .belief import Belief, Response
+from .belief import Belief
 from .information import ModelGain, ParameterGain
 from .marks import Outline, is_repeat
 from .noise import ExpectedNoise
+from .response import Response
 from .trial import Trial
 
 if TYPE_CHECKING:
@@ -162,7 +163,7 @@ def _rows(
     def row(trial: Trial) -> dict[str, Any]:
         repeats = is_repeat(trial.outlines, done)
         each = [*picked, (trial, repeats)]
-        found = gain(*(_together(each, kind) for kind in ("responses", "rough")))
+        found = gain(*(_together(each, kind) for kind in ("responses", "cautious")))
         added = max(found.information - sum(one["information"] for one in rows.values()), 0.0)
         figures = {"information": round(added, 3), "information_std": found.error}
         return (

@@ -18,14 +18,13 @@ from .._experiments import curves
 from .._prediction.conditions import Conditions
 from .._prediction.fitted_range import Reach, reach
 from .._statistics.likelihood import ResidualLikelihood
-from .._statistics.noise_rules import Experiments
+from .._statistics.noise_rules import Experiments, Series
 from ..exceptions import FailedSimulationWarning, SimulationError
-from .belief import Belief, emulated
+from .belief import Belief
 from .marks import Outline, hours, is_cut_off
 from .noise import ExpectedNoise
+from .response import emulated
 
-# Directions in which the readings vary by less than this share of their noise are dropped.
-_FAINT, _MAX_DIRECTIONS = 0.02, 40
 # A test is marked if this share of its runs reach a cut-off, and warned of if this share fail.
 _OFTEN, _FAILING = 0.05, 0.01
 
@@ -35,8 +34,8 @@ class Trial:
 
     Attributes
     ----------
-    responses, rough : list of Response
-        For each model: from all its runs, and from half of them.
+    responses, cautious : list of Response
+        For each model. The gap between the two is the emulator's error.
     outlines : list of Outline
         The curves at the best parameters.
     marks : dict
@@ -62,21 +61,9 @@ class Trial:
         best, experiments = outputs[0][0], described[0]
         tested = curves(experiments, best)
         series = noise.series(X, best, tested, test[2])
-        self.outlines, reached = (
-            [Outline.of(one, best) for one in series],
-            Reach(np.ones(len(X)), {}),
-        )
-        if first.fitted is not None:
-            wanted = Conditions.of(experiments, X, first.fitted.params)
-            reached = reach(first.fitted.conditions, wanted)
-        # A model errs more beyond its fitted range, by as much as its predictions allow for.
-        widening = [
-            reached.widening[one.entries // best[0].size] ** (one.stretch is not None)
-            for one in series
-        ]
-        series = [
-            replace(one, weight=one.weight * w) for one, w in zip(series, widening, strict=True)
-        ]
+        self.outlines = [Outline.of(one, best) for one in series]
+        reached = _reach(first, experiments, X)
+        widening = [_widening(one, reached, best[0].size) for one in series]
         is_frozen = np.any([is_cut_off(one, X, outputs[0]) for one in tested], axis=0)
         self.marks: dict[str, Any] = {
             "hours": hours(experiments, X),
@@ -86,11 +73,25 @@ class Trial:
             "cut_off": bool(is_frozen.mean() >= _OFTEN),
         }
 
+        likelihood = ResidualLikelihood(
+            [replace(one, weight=one.weight * w) for one, w in zip(series, widening, strict=True)]
+        )
         departures = np.concatenate(outputs) - best
         with one_thread():
-            whitened = ResidualLikelihood(series).whiten(departures.reshape(len(departures), -1))
-            readings = _leading_directions(torch.as_tensor(whitened)).split([*map(len, points)])
-            self.responses, self.rough = zip(*map(emulated, beliefs, points, readings), strict=True)
+            readings = likelihood.whiten(departures.reshape(len(departures), -1))
+            self.responses, self.cautious = emulated(beliefs, points, torch.as_tensor(readings))
+
+
+def _reach(belief: Belief, experiments: Experiments, X: np.ndarray) -> Reach:
+    if belief.fitted is None:
+        return Reach(np.ones(len(X)), {})
+    return reach(belief.fitted.conditions, Conditions.of(experiments, X, belief.fitted.params))
+
+
+def _widening(series: Series, reached: Reach, n_outputs: int) -> np.ndarray:
+    """A model errs more beyond its fitted range, as in its predictions. A sensor does not."""
+    widening = reached.widening[series.entries // n_outputs]
+    return np.ones_like(widening) if series.stretch is None else widening
 
 
 def _run(
@@ -113,13 +114,3 @@ def _run(
         if len(shapes) > 1 or len(shape) > 2 or shape[:1] != (len(X),):
             raise ValueError(f"The simulator gives shape {shape} for {len(X)} rows of X.")
     return z[list(outputs)], np.array(list(outputs.values())), experiments
-
-
-def _leading_directions(readings: Tensor) -> Tensor:
-    """The principal components of (n_runs, n_values), the largest first."""
-    centred = readings - readings.mean(0)
-    squares, vectors = (one.flip(-1) for one in torch.linalg.eigh(centred @ centred.T))
-    # The eigenvalues of a Gram matrix are exact only to a share of the largest.
-    is_seen = squares > max(_FAINT**2 * len(centred), 1e-14 * float(squares[0]))
-    n_kept = min(max(int(is_seen.sum()), 1), _MAX_DIRECTIONS)
-    return (vectors * squares.clamp(min=0).sqrt())[:, :n_kept]

@@ -66,6 +66,14 @@ def test_against_brute_force(problem):
     assert (table["information_std"] < 0.15).all()
 
 
+@pytest.mark.parametrize("dim, share", [(2, 0.03), (2, 0.25), (5, 0.25)])
+def test_a_cliff_widens_the_error_bar_and_reveals_no_idle_parameter(dim, share):
+    table, truths = exact.cliff_errors(dim, share, seed=0)
+    # No run need fall into a small share of the prior, which hides up to 0.15 nat.
+    assert (np.abs(table["information"] - truths) < 3 * table["information_std"] + 0.15).all()
+    assert (table["idle (width)"] > 0.8).all()
+
+
 def test_the_widths_and_a_parameter_that_no_test_sees():
     row = of_rows(SoberCalibrator(linear, NORMAL | {"idle": loguniform(1, 10)}, 0.5))
     widths = np.sqrt(np.diag(np.linalg.inv(np.eye(2) + ROWS.T @ ROWS / 0.25)))
