@@ -133,11 +133,14 @@ def known_diffusivity(seed: int) -> None:
             low, high = (table[f"{DIFFUSIVITY} {end}"] for end in ("low", "high"))
             error, known = np.abs(table[DIFFUSIVITY] / truth - 1), table["determined"]
             classic = np.abs(square_root_formula(data, radius) / truth - 1)
+            is_held = (low <= truth) & (truth <= high)
             print(
                 f"{name} ({half}): error {error.median():.1%}, and {np.median(classic):.0%} by the "
-                f"formula; {np.mean((low <= truth) & (truth <= high)):.0%} covered, by a median "
-                f"factor of {np.median(high / low):.2f}; {known.sum()} of {len(table)} determined, "
-                f"with an error of {error[known].median():.1%}; {table['RC pairs'].max()} RC; "
+                f"formula; {is_held.mean():.0%} covered, by a median factor of "
+                f"{np.median(high / low):.2f}; {known.sum()} of {len(table)} determined, "
+                f"with a median error of {error[known].median():.1%}, at most "
+                f"{error[known].max():.0%}, and {is_held[known].mean():.0%} covered; "
+                f"{table['RC pairs'].max()} RC; "
                 f"{table['converged'].sum()} converged",
                 flush=True,
             )

@@ -14,7 +14,7 @@ from .._base import validation
 from .._calibration import DirectCalibrator
 from .._population import fit_each
 from .._stored import published
-from ..models._thevenin.dynamics import DIFFUSION_TIME
+from ..models._thevenin.dynamics import DIFFUSION_TIME, STEADY_LEAD
 from ..models._thevenin.table import DIFFUSION, OCV
 from ..noise import ModelError
 from .model import PulseCircuit
@@ -32,7 +32,10 @@ _DETERMINED = 10.0
 _N_TRIED, _CLEAR_EVIDENCE = 4, 5.0
 # A pulse averages the diffusion time over the charge that it moves. So the result belongs to a
 # place that is uncertain by this share of a pulse. So many pulses each way give the slope there.
-_SMEAR, _N_NEIGHBOURS = 0.3, 2
+_SMEAR, _N_NEIGHBOURS = 0.2, 2
+# Short rests leave the gradients of earlier pulses. They add this multiple of the surface's lag in
+# pulses, up to a lag beyond which the slope says nothing.
+_OF_LAG, _LONGEST_LAG = 1.2, 1.0
 
 
 @published
@@ -111,12 +114,12 @@ def fit_gitt(
     fits = dict(sorted(fits.items()))
 
     draws = {number: fit.posterior_.to_dataframe(_N_DRAWS, seed) for number, fit in fits.items()}
-    times = pd.DataFrame({number: one[DIFFUSION_TIME] for number, one in draws.items()})
-    is_determined = times.quantile(0.975) < _DETERMINED * times.quantile(0.025)
-    times = _smeared(times, is_determined, np.random.default_rng(seed))
+    rng = np.random.default_rng(seed)
+    times = pd.DataFrame({n: _diffusion_times(fits[n], draws[n], rng) for n in fits})
+    times = _smeared(times, pulses, rng)
     rows = [_row(fits[n], draws[n], times[n], sign, radius, level) for n in fits]
     table = pd.DataFrame(rows, index=pd.Index(fits, name="pulse"))
-    table.insert(table.shape[1] - 2, "determined", is_determined)
+    table.insert(table.shape[1] - 2, "determined", _is_determined(times))
     table.insert(table.shape[1] - 2, "RC pairs", n_rc)
     charge = np.array([pulse.after.charge for pulse in pulses.values()]) - fullest
     table.insert(0, "Charge [A.h]", charge)
@@ -150,14 +153,29 @@ def _trial(
     return n_rc, fits[n_rc]
 
 
+def _diffusion_times(fit: Any, draws: pd.DataFrame, rng: np.random.Generator) -> np.ndarray:
+    """A flat curve shows no diffusion. A fit there would read it from the drift of R0."""
+    if fit.simulator.is_flat:
+        return fit.prior[DIFFUSION_TIME].rvs(len(draws), random_state=rng)
+    return draws[DIFFUSION_TIME].to_numpy()
+
+
+def _is_determined(times: pd.DataFrame) -> pd.Series:
+    return times.quantile(0.975) < _DETERMINED * times.quantile(0.025)
+
+
 def _smeared(
-    times: pd.DataFrame, is_determined: pd.Series, rng: np.random.Generator
+    times: pd.DataFrame, pulses: Mapping[int, PulseRecord], rng: np.random.Generator
 ) -> pd.DataFrame:
     """Draws of each pulse's diffusion time, widened by as much as it changes within the pulse."""
     numbers = range(times.columns.min(), times.columns.max() + 1)
-    steps = np.log(times.median()).where(is_determined).reindex(numbers).diff()
+    known = times.median().where(_is_determined(times))
+    steps = np.log(known).reindex(numbers).diff()
     slope = steps.rolling(2 * _N_NEIGHBOURS + 1, center=True, min_periods=1).median().fillna(0.0)
-    return times * np.exp(_SMEAR * slope[times.columns].to_numpy() * rng.normal(size=times.shape))
+    periods = [pulses[n].after.time - pulses[n].begins for n in times.columns]
+    lag = (STEADY_LEAD * known / periods).clip(upper=_LONGEST_LAG).fillna(0.0)
+    spread = slope[times.columns] * np.hypot(_SMEAR, _OF_LAG * lag)
+    return times * np.exp(spread.to_numpy() * rng.normal(size=times.shape))
 
 
 def _row(

@@ -23,6 +23,8 @@ _SLOWEST_PAIR = 0.2
 # The curve's deviation from that through the rests, as shares of the largest step between the
 # nearest rests and of the voltage's range in the pulse.
 _OF_STEP, _OF_RANGE = 0.3, 0.01
+# That of its curvature, as a share of the same. A slow surface runs several pulses ahead.
+_OF_CURVATURE = 0.3
 # The deviation of the share by which R0 changes during a pulse.
 _DRIFT = 0.2
 # The curve is tabulated at so many points from one rest to the next, for so many pulses each way.
@@ -35,8 +37,9 @@ class PulseCircuit:
     """The circuit of ``TheveninCircuit(n_rc, diffusion=True)``, with a curve of its own.
 
     That curve passes through the ends of the rests, at the places that the surface has reached by
-    then. The parameter ``shift`` moves it at the second rest, and ``bend`` between the two. ``R0``
-    changes by the share ``drift`` from one to the other. ``X`` holds the indices of the bins.
+    then. The parameter ``shift`` moves it at the second rest, ``bend`` between the two, and
+    ``curvature`` mostly beyond them. ``R0`` changes by the share ``drift`` from one to the other.
+    ``X`` holds the indices of the bins.
     """
 
     def __init__(self, pulse: PulseRecord, n_rc: int) -> None:
@@ -69,14 +72,21 @@ class PulseCircuit:
         return [list(self._pairs)] if len(self._pairs) > 1 else []
 
     def prior(self) -> dict[str, Any]:
-        span = np.ptp(np.append(self.pulse.voltage, self.pulse.before.voltage))
+        span = self.pulse.span
         resistance = loguniform(*np.multiply(span / abs(self.pulse.amperes), _RESISTANCES))
         prior = {"R0": resistance, DIFFUSION_TIME: loguniform(*_DIFFUSION_TIMES)}
         for tau, name in self._pairs:
             prior |= {tau: loguniform(*self._pair_times), name: resistance}
         steps = np.diff(np.interp([-1, 0, 1, 2], self._progress, self._voltage))
-        curve = norm(0, _OF_STEP * np.abs(steps).max() + _OF_RANGE * span)
-        return prior | {"shift": curve, "bend": curve, "drift": norm(0, _DRIFT)}
+        volts = _OF_STEP * np.abs(steps).max() + _OF_RANGE * span
+        prior |= {"shift": norm(0, volts), "bend": norm(0, volts)}
+        return prior | {"curvature": norm(0, _OF_CURVATURE * volts), "drift": norm(0, _DRIFT)}
+
+    @property
+    def is_flat(self) -> bool:
+        """Whether the curve's step from rest to rest is within its own uncertainty."""
+        step = abs(self.pulse.after.voltage - self.pulse.before.voltage)
+        return step < _OF_RANGE * self.pulse.span
 
     def __call__(self, X: np.ndarray, params: Params) -> np.ndarray:
         return self._simulate(params)[0][..., X[:, 0].astype(int)]
@@ -97,5 +107,6 @@ class PulseCircuit:
         curve = np.interp(progress, self._progress, self._voltage) + before
         curve = curve + (params["shift"] + after - before) * progress
         curve = curve + params["bend"] * np.sin(np.pi * progress) / np.pi
+        curve = curve + params["curvature"] * progress * (progress - 1)
         drift = params["drift"] * params["R0"] * self._current[:-2] * (progress[..., :-1] - 1)
         return curve[..., :-1] - lost[..., :-2] - drift, curve[..., -1]

@@ -67,6 +67,11 @@ class PulseRecord:
         return self.after.charge - self.before.charge
 
     @property
+    def span(self) -> float:
+        """The range of its voltage."""
+        return float(np.ptp(np.append(self.voltage, self.before.voltage)))
+
+    @property
     def amperes(self) -> float:
         return 3600 * self.charge / (self.ends - self.begins)
 

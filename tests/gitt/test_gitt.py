@@ -10,6 +10,7 @@ from pandas.testing import assert_frame_equal
 
 from benchmarks.jobs.gitt import DIFFUSIVITY, Titration, square_root_formula, synthetic
 from skbattery import fit_gitt
+from skbattery.datasets import fetch_gitt_three_electrode
 from skbattery.io import CyclingData
 from skbattery.models import TheveninCircuit
 from skbattery.plots import GittDisplay
@@ -75,6 +76,25 @@ def test_a_flat_curve_determines_no_diffusion():
     table = fit_gitt(titration([0.2, 0.2], lambda soc: 3.3 + 0 * soc), random_state=0)
     assert not table["determined"].any()
     assert_allclose(table["Resistance [Ohm]"], 0.03, rtol=0.1)
+
+
+def test_kinetics_that_drift_on_a_plateau_do_not_pass_for_diffusion():
+    graphite = Titration("Negative", 0.1, 1200, 3600, 3, 5e-5, (1e-15, 1.3e-15))
+    data, radius, truth = synthetic(graphite, 0)
+    table = fit_gitt(data, radius=radius, n_rc=0, random_state=0)
+    assert not table["determined"].any()
+    assert ((table[f"{DIFFUSIVITY} low"] < truth) & (truth < table[f"{DIFFUSIVITY} high"])).all()
+
+
+def test_a_real_electrode_calls_no_wide_interval_determined(data_dir):
+    test = fetch_gitt_three_electrode("negative")
+    number = np.cumsum(np.diff(1 * (test.current > 5e-4), prepend=0) > 0)
+    rows = (number >= 7) & (number <= 14)
+    part = CyclingData(test.time[rows], test.current[rows], test.voltage[rows])
+    with pytest.warns(UserWarning, match="are left out"):
+        table = fit_gitt(part, n_rc=1, random_state=0)
+    spans = table["Diffusion time [s] high"] / table["Diffusion time [s] low"]
+    assert (table["determined"] == (spans < 10)).all() and (spans < 1e7).all()
 
 
 def test_a_pulse_without_its_rest_is_named_and_workers_change_nothing():
