@@ -25,6 +25,9 @@ _INTERCHANGEABLE = 0.7
 # quantile is nearer to the bound than this share of the median's distance. That ratio is 0.1 for
 # a density that is flat at the bound, and 0.22 for a normal one two deviations away from it.
 _OUTER_SHARE, _PILED_UP = 0.3, 0.15
+# It is a plateau instead if its 95 % quantile lies within this multiple of the median's distance,
+# and beyond this share of the prior. That ratio is 1.9 for a plateau, and 2.9 for half a peak.
+_PLATEAU, _NARROWEST_PLATEAU = 2.4, 0.15
 # Prior deviations beyond which a median is at the edge even of an unbounded prior.
 _EDGE = 2.5
 
@@ -103,26 +106,34 @@ def posterior_report(
 
 
 def _edge_findings(posterior: Posterior) -> list[str]:
-    prior, piled = posterior.prior, {}
+    prior, findings, piled = posterior.prior, [], {}
     latent = latent_map(prior)
-    low, median, high = latent.to_latent(posterior.quantile([0.05, 0.5, 0.95]))
-    for side, sign, near in (("lower", -1, low), ("upper", 1, high)):
+    quantiles = latent.to_latent(posterior.quantile([0.05, 0.5, 0.95]))
+    median = quantiles[1]
+    is_at_edge = np.abs(median) > _EDGE
+    for side, sign, limit in (("lower", -1, "an upper"), ("upper", 1, "a lower")):
         # A bound shows as quantiles that have stopped moving.
         ends = latent.to_physical(np.outer([0, 4, 6], sign * np.ones_like(median)))
-        middle, far, bound = latent.own_scale(ends)
-        is_bounded = np.abs(bound - far) < 0.01 * np.abs(far - middle)
-        beyond_median, beyond_near = ndtr(-sign * median), ndtr(-sign * near)
-        piles = (beyond_median < _OUTER_SHARE) & (beyond_near < _PILED_UP * beyond_median)
-        for j in np.flatnonzero(is_bounded & piles):
+        centre, outer, bound = latent.own_scale(ends)
+        is_bounded = np.abs(bound - outer) < 0.01 * np.abs(outer - centre)
+        near, middle, far = ndtr(-sign * quantiles)[::-sign]
+        is_at_bound = is_bounded & (middle < _OUTER_SHARE) & (near < _PILED_UP * middle)
+        is_flat = (far < _PLATEAU * middle) & (far > _NARROWEST_PLATEAU)
+        is_at_edge &= ~is_at_bound
+        if limited := list(itertools.compress(prior.names, is_at_bound & is_flat)):
+            findings.append(
+                f"Only {limit} limit is determined: {', '.join(limited)}. Values at the {side} "
+                "bound of the prior fit as well."
+            )
+        for j in np.flatnonzero(is_at_bound & ~is_flat):
             is_zero = not prior.log_scale[j] and abs(ends[2, j]) < 1e-6 * abs(ends[0, j])
             place = 0.0 if is_zero else ends[2, j]
             piled[j] = f"{prior.names[j]} ({side}, {place:.3g})"
-    findings = []
     if piled:
         findings.append(
             f"Piled up at a bound of the prior: {', '.join(piled[j] for j in sorted(piled))}. The "
-            "data ask for more: widen the prior, or suspect that the model lacks something."
+            "data ask for more: either the prior is too narrow, or the model lacks something."
         )
-    if edge := [n for j, n in enumerate(prior.names) if abs(median[j]) > _EDGE and j not in piled]:
+    if edge := list(itertools.compress(prior.names, is_at_edge)):
         findings.append(f"At the edge of the prior, which may be too narrow: {', '.join(edge)}.")
     return findings

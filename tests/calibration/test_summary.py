@@ -46,6 +46,23 @@ def test_a_posterior_at_a_bound_is_named(prior, finding):
     assert [text[: len(finding or "")] for text in lines] == ([finding] if finding else [])
 
 
+@pytest.mark.parametrize(
+    "power, prior, finding",
+    [
+        (1, stats.loguniform(1e-4, 1e2), "Only an upper limit is determined: a."),
+        (-1, stats.loguniform(1e-2, 1e4), "Only a lower limit is determined: a."),
+    ],
+)
+def test_a_term_that_the_data_do_not_need_is_no_reason_to_widen_its_prior(power, prior, finding):
+    # The likelihood is flat wherever the term is below 0.016, which is a third of the prior.
+    def term(X, params):
+        return np.full(len(X), params["a"] ** power)
+
+    cal = SoberCalibrator(term, {"a": prior}, 0.1, random_state=0)
+    summary = quietly(cal, X, 0.1 * (-1.0) ** np.arange(40)).summary()
+    assert finding in summary and "Piled up" not in summary
+
+
 @pytest.mark.parametrize("max_evals", [20, 1000])
 def test_the_rmse_is_that_of_the_reported_parameters_for_each_output(max_evals):
     calls = []
