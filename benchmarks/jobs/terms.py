@@ -6,7 +6,6 @@ from typing import Any
 
 import numpy as np
 from scipy.stats import norm
-from sklearn.base import clone
 
 from skbattery import BasqModelSelector, SoberCalibrator, noise
 from skbattery.io import CyclingData
@@ -63,18 +62,13 @@ class SyntheticCell:
 
 
 def ranked(cell: SyntheticCell, term: str, curve: Any, seed: int) -> BasqModelSelector:
-    """The circuit with the term, and without it. For diffusion, also with a negligible time."""
+    """The circuit with the term, and without it."""
     tests = {"25 °C": cell.pulses()} | ({"5 °C": cell.pulses(5)} if term == "arrhenius" else {})
     fits = {
         name: calibrator(TheveninCircuit(1, ocv=curve, capacity="capacity", **terms), tests, seed)
         for name, terms in [("with", {term: True}), ("without", {})]
     }
     candidates = [(name, fit[0]) for name, fit in fits.items()]
-    if term == "diffusion" and isinstance(curve, CyclingData):
-        full = fits["with"][0]
-        candidates.append(
-            ("fixed", clone(full).set_params(prior=full.prior | {"tau_diffusion": 1.0}))
-        )
     return BasqModelSelector(candidates).fit(*fits["with"][1:])
 
 
@@ -90,12 +84,12 @@ def evidence_for_terms(seed: int) -> None:
                 curves["known curve"] = [ocv] * N_CELLS
             for kind, each in curves.items():
                 pairs = zip(cells, each, strict=True)
-                found = np.array(
-                    [ranked(cell, term, one, seed).log_evidence_ for cell, one in pairs]
-                )
-                state = "present" if is_present else "absent"
+                found = [ranked(cell, term, one, seed) for cell, one in pairs]
+                leads = [-np.diff(one.log_evidence_)[0] for one in found]
+                n_wins = sum(one.decided_ and one.best_name_ == "with" for one in found)
                 print(
-                    f"{term} {state}, {kind}: {(found[:, 0] - found.T[1:]).round(1).tolist()}",
+                    f"{term} {'present' if is_present else 'absent'}, {kind}: leads by "
+                    f"{np.round(leads, 1)}, and is named the winner in {n_wins}",
                     flush=True,
                 )
 

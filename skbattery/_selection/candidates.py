@@ -20,6 +20,9 @@ from .._statistics.prior import JointPrior, as_part_of_prior
 from .._storable import Storable
 from .._stored import stored
 
+# A diffusion time of so many seconds keeps a surface within 0.05 % of its particle's mean at 1C.
+_DIFFUSION, _NEGLIGIBLE = "tau_diffusion", 25.0
+
 
 def is_named_list(estimators: Any) -> bool:
     return isinstance(estimators, list | tuple) and all(
@@ -157,26 +160,26 @@ def check_same_readings(series: Mapping[str, Sequence[Series]]) -> None:
             )
 
 
-def slow_test_obstacles(fits: Sequence[SoberCalibrator]) -> list[str]:
-    """A fitted test that gave only some models their curve has another prior of its error there."""
-    is_repeated = {any(map(is_built_in, fitted_experiments(fit))) for fit in fits}
-    if len(is_repeated) == 1 or fits[0].evidence_kind_ != "readings":
+def slow_test_obstacles(fits: Mapping[str, SoberCalibrator], best: str) -> list[str]:
+    """Why the evidences would mislead where only some models take their curve from a slow test."""
+    described = {name: fitted_experiments(fit) for name, fit in fits.items()}
+    # A fitted test that gave a model its curve has another prior of its error there.
+    is_repeated = {any(map(is_built_in, one)) for one in described.values()}
+    if len(is_repeated) > 1 and fits[best].evidence_kind_ == "readings":
+        return [
+            "only some candidates take their open-circuit curve from one of the fitted tests, "
+            "which then counts little for them; leave the slow test out of the fit"
+        ]
+    posterior = fits[best].posterior_
+    lowest = dict(zip(posterior.names, posterior.quantile(0.01), strict=True))
+    if not described[best][0].source_currents or lowest.get(_DIFFUSION, np.inf) > _NEGLIGIBLE:
         return []
+    others = {name for name in posterior.names if not name.startswith(_DIFFUSION)}
     return [
-        "only some candidates take their open-circuit curve from one of the fitted tests, which "
-        "then counts little for them; leave the slow test out of the fit"
-    ]
-
-
-def slow_test_cautions(fits: Mapping[str, SoberCalibrator], best: str) -> list[str]:
-    """Whether the best model may lead only because it has a truer open-circuit curve."""
-    unloads = {name: fitted_experiments(fit)[0].source_currents for name, fit in fits.items()}
-    if not unloads[best] or not (others := [name for name in fits if not unloads[name]]):
-        return []
-    return [
-        f"Unlike {', '.join(others)}, {best} takes the slow test's overpotential out of its "
-        "open-circuit curve, which alone can earn several nats. To judge diffusion itself, rank it "
-        "against the same circuit with 'tau_diffusion': 1.0 in the prior."
+        f"the data do not ask for diffusion, and {best} may lead {name} only because it takes the "
+        "slow test's overpotential out of its open-circuit curve"
+        for name, fit in fits.items()
+        if {*fit.posterior_.names} == others and not described[name][0].source_currents
     ]
 
 

@@ -38,7 +38,6 @@ from .candidates import (
     has_same_readings,
     is_named_list,
     normalised_model_prior,
-    slow_test_cautions,
     slow_test_obstacles,
 )
 from .verdict import Checks, error_ratios, verdict
@@ -99,7 +98,8 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
         Whether every candidate has converged, or clearly cannot come within ``epsilon_``.
     decided_ : bool
         Whether they have, and the best one's error bar of two standard deviations is clear of all
-        others. This settles the order; ``probabilities_`` says how much the order means.
+        others. This settles the order; ``probabilities_`` says how much the order means. It is
+        also false where the lead may come only from how a circuit treats its slow test.
     results_ : DataFrame
         All of this, with one row per candidate in the order given. Pseudo-evidences are in
         the columns ``log_pseudo_evidence`` and ``log_pseudo_evidence_std``.
@@ -134,9 +134,6 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
     >>> selector.best_name_, selector.decided_
     ('parabola', True)
     """
-
-    # Fits stored by earlier releases have none.
-    _cautions: tuple[str, ...] = ()
 
     def __init__(
         self,
@@ -267,8 +264,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
             f"the errors of {self.best_name_} and {self.names_[i]} overlap"
             for i in np.flatnonzero(overlap)
         ]
-        self._cautions = tuple(slow_test_cautions(fitted, self.best_name_))
-        self._obstacles += slow_test_obstacles(self.estimators_)
+        self._obstacles += slow_test_obstacles(fitted, self.best_name_)
         self.converged_, self.decided_ = not unsure, not self._obstacles
 
     def _warnings(self) -> list[tuple[str, type[Warning]]]:
@@ -482,8 +478,7 @@ class BasqModelSelector(EvidenceRegressorMixin, StoredEstimator):
                 "The corrected column adds ln √(2π) per parameter. The ranking ignores it."
             )
         table = [list(columns), *([column[i] for column in columns.values()] for i in order)]
-        texts = [*(text for text, _ in self._warnings()), *self._cautions]
-        return Report.of(lead, table, notes + [f"Caution: {text}" for text in texts])
+        return Report.of(lead, table, notes + [f"Caution: {text}" for text, _ in self._warnings()])
 
     def _with_errors(self, values: np.ndarray, errors: np.ndarray) -> list[str]:
         return [

@@ -216,10 +216,12 @@ def test_the_evidence_finds_a_term_only_where_it_is(term):
     assert found[0] > 5 and found[1] < 1
 
 
-def test_a_gain_from_the_slow_tests_overpotential_is_told_from_diffusion():
-    cell = SyntheticCell(None, np.random.default_rng(1))
+@pytest.mark.parametrize("truth", [None, "diffusion"])
+def test_a_gain_from_the_slow_tests_overpotential_is_told_from_diffusion(truth):
+    cell = SyntheticCell(truth, np.random.default_rng(1))
     ranking = ranked(cell, "diffusion", cell.slow(), 0)
-    assert ranking.best_name_ == "fixed" and "Unlike without, fixed takes" in ranking.summary()
+    assert ranking.best_name_ == "with" and ranking.decided_ == bool(truth)
+    assert ("the data do not ask for diffusion" in ranking.summary()) == (truth is None)
 
 
 @pytest.mark.parametrize(
