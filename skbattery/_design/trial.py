@@ -89,8 +89,11 @@ def _reach(belief: Belief, experiments: Experiments, X: np.ndarray) -> Reach:
 
 
 def _widening(series: Series, reached: Reach, n_outputs: int) -> np.ndarray:
-    """A model errs more beyond its fitted range, as in its predictions. A sensor does not."""
-    widening = reached.widening[series.entries // n_outputs]
+    """A model errs more beyond its fitted range, which a sensor does not.
+
+    A fit to the test takes up part of that error, so it grows less than the band of a prediction.
+    """
+    widening = np.sqrt(reached.widening[series.entries // n_outputs])
     return np.ones_like(widening) if series.stretch is None else widening
 
 
